@@ -1,0 +1,38 @@
+"""Picks a back end. Back ends differ in speed, never in the mathematics."""
+
+import warnings
+
+from .cpu import Cpu
+from .cuda import Cuda, machine
+from .interface import Backend, BackendError
+from .reference import Reference
+
+NAMES = ("cuda", "cpu", "numpy")
+
+_warned: set[str] = set()
+
+
+def select(name: str, threads: int | None = None, device: int | None = None) -> Backend:
+    """The named back end, or for "auto" the first that works. `device` is a CUDA index."""
+    if name == "cuda":
+        return Cuda(device)
+    if name == "cpu":
+        return Cpu(threads)
+    if name == "numpy":
+        return Reference()
+    try:
+        return Cuda(device)
+    except BackendError as error:
+        if machine.gpu_expected():
+            _warn_once(f"gpu-nlm cannot use this machine's GPU and runs on the CPU. {error}")
+    try:
+        return Cpu(threads)
+    except BackendError as error:
+        _warn_once(f"gpu-nlm falls back on NumPy, which is far slower. {error}")
+    return Reference()
+
+
+def _warn_once(message: str) -> None:
+    if message not in _warned:
+        _warned.add(message)
+        warnings.warn(message, RuntimeWarning, stacklevel=2)

@@ -1,0 +1,156 @@
+"""A Numba type that holds LANES floats in vector registers.
+
+It is LLVM's portable vector type, so one source serves AVX-512, AVX2, NEON and the rest. A vector
+spans several registers, which gives the processor independent work while a long chain such as
+the exponential's is in flight.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils, codegen, config, types
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+
+def _register_lanes() -> int:
+    features = config.CPU_FEATURES
+    if features is None:
+        features = codegen.get_host_cpu_features()
+    enabled = features.split(",")
+    return 16 if "+avx512f" in enabled else 8 if "+avx" in enabled else 4
+
+
+LANES = 4 * _register_lanes()
+
+_FLOATS = ir.VectorType(ir.FloatType(), LANES)
+_INTS = ir.VectorType(ir.IntType(32), LANES)
+
+
+class _VectorType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name=f"gpu_nlm.float32x{LANES}")
+
+
+_vector = _VectorType()
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _FLOATS)
+
+
+def _as_vector(context: Any, builder: Any, value: Any, numba_type: Any) -> Any:
+    """A vector as it is; a number in every lane."""
+    if numba_type == _vector:
+        return value
+    number = context.cast(builder, value, numba_type, types.float32)
+    first = builder.insert_element(_FLOATS(ir.Undefined), number, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, _FLOATS(ir.Undefined), _INTS(None))
+
+
+def _lanewise(emit: Callable[..., Any]) -> Callable[..., Any]:
+    """Numba's code generator for `emit(builder, *vectors)`, which may be given numbers too."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pairs = zip(args, signature.args, strict=True)
+        return emit(builder, *(_as_vector(context, builder, *pair) for pair in pairs))
+
+    return generate
+
+
+def _llvm(name: str) -> Callable[..., Any]:
+    def emit(builder: Any, *args: Any) -> Any:
+        kind = ir.FunctionType(_FLOATS, [_FLOATS] * len(args))
+        full_name = f"llvm.{name}.v{LANES}f32"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, full_name), args)
+
+    return emit
+
+
+def _define_operator(function: Any, emit: Callable[..., Any]) -> None:
+    type_callable(function)(lambda _: lambda a, b: _vector if _vector in (a, b) else None)
+    for pair in [(_vector, _vector), (_vector, types.Number), (types.Number, _vector)]:
+        lower_builtin(function, *pair)(_lanewise(emit))
+
+
+for _plain, _in_place, _emit in [
+    (operator.add, operator.iadd, ir.IRBuilder.fadd),
+    (operator.sub, operator.isub, ir.IRBuilder.fsub),
+    (operator.mul, operator.imul, ir.IRBuilder.fmul),
+    (operator.truediv, operator.itruediv, ir.IRBuilder.fdiv),
+]:
+    _define_operator(_plain, _emit)
+    _define_operator(_in_place, _emit)
+
+
+@intrinsic
+def address(_: Any, array: Any) -> Any:
+    """A bare pointer to an array's data. Indexing it has no bounds check and no wrap-around."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return context.make_array(array)(context, builder, args[0]).data
+
+    return types.CPointer(array.dtype)(array), generate
+
+
+@intrinsic
+def load(_: Any, pointer: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        place = builder.bitcast(builder.gep(args[0], [args[1]]), _FLOATS.as_pointer())
+        return builder.load(place, align=4, typ=_FLOATS)
+
+    return _vector(pointer, types.intp), generate
+
+
+@intrinsic
+def store(_: Any, pointer: Any, index: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        place = builder.bitcast(builder.gep(args[0], [args[1]]), _FLOATS.as_pointer())
+        builder.store(args[2], place, align=4)
+
+    return types.void(pointer, types.intp, _vector), generate
+
+
+@intrinsic
+def splat(_: Any, number: Any) -> Any:
+    return _vector(number), _lanewise(lambda builder, value: value)
+
+
+@intrinsic
+def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """a * b + c, in one instruction where the processor has one."""
+    return _vector(a, b, c), _lanewise(_llvm("fmuladd"))
+
+
+@intrinsic
+def sqrt(_: Any, a: Any) -> Any:
+    return _vector(a), _lanewise(_llvm("sqrt"))
+
+
+@intrinsic
+def magnitude(_: Any, a: Any) -> Any:
+    return _vector(a), _lanewise(_llvm("fabs"))
+
+
+@intrinsic
+def where_less(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    """`then` in the lanes where a < b. LLVM turns this into min, max or a mask where it can."""
+
+    def emit(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", a, b), then, otherwise)
+
+    return _vector(a, b, then, otherwise), _lanewise(emit)
+
+
+@intrinsic
+def add_to_exponent(_: Any, value: Any, low_bits: Any) -> Any:
+    """value * 2^n, where n is the integer in the last bits of `low_bits`' mantissa."""
+
+    def emit(builder: Any, value: Any, low_bits: Any) -> Any:
+        exponent = builder.shl(builder.bitcast(low_bits, _INTS), _INTS([23] * LANES))
+        return builder.bitcast(builder.add(builder.bitcast(value, _INTS), exponent), _FLOATS)
+
+    return _vector(value, low_bits), _lanewise(emit)

@@ -1,0 +1,102 @@
+// The general filter: any radii and any number of channels, read straight from global memory.
+//
+// It takes what is too large for tiled.cu, and is written to be plain rather than fast. A thread
+// owns one pixel. `direct_totals` finds Z; `direct_pulls` then weighs every offset again, a block
+// sharing the weights of its tile and spread so that each is found once and not once per patch.
+//
+// Shared memory: (PLAIN_ROWS + 2 spread_y) x (PLAIN_COLUMNS + 2 spread_x) floats.
+#include "problem.cuh"
+
+extern __shared__ float shared[];
+
+__device__ float weight_at(const Problem& p, const float* guide, const float* norms, Pixel at,
+                           int dz, int dy, int dx) {
+    if (p.prunes) {
+        const float own = norms[position(p, at.item, at.z, at.y, at.x)];
+        const float other = norms[position(p, at.item, at.z + dz, at.y + dy, at.x + dx)];
+        if (fabsf(own - other) > p.prune) return 0.0f;
+    }
+    const int rz = p.patch_radius[0], ry = p.patch_radius[1], rx = p.patch_radius[2];
+    float squares = 0.0f;
+    for (int channel = 0; channel < p.guide_channels; ++channel) {
+        const long long plane = (long long)at.item * p.guide_channels + channel;
+        for (int kz = -rz; kz <= rz; ++kz) {
+            for (int ky = -ry; ky <= ry; ++ky) {
+                const float* own = guide + position(p, plane, at.z + kz, at.y + ky, 0);
+                const float* other = guide + position(p, plane, at.z + kz + dz, at.y + ky + dy, 0);
+                float in_row = 0.0f;
+                for (int kx = -rx; kx <= rx; ++kx) {
+                    const float difference = other[mirrored(at.x + kx + dx, p.width)] -
+                                             own[mirrored(at.x + kx, p.width)];
+                    in_row += p.taps[2][kx + rx] * difference * difference;
+                }
+                squares += p.taps[0][kz + rz] * p.taps[1][ky + ry] * in_row;
+            }
+        }
+    }
+    return weight_of(squares, p.gain, p.lift, fade_at(p, dz, dy, dx));
+}
+
+template <class Visit>
+__device__ void for_each_offset(const Problem& p, Visit visit) {
+    for (int dz = -p.search_radius[0]; dz <= p.search_radius[0]; ++dz)
+        for (int dy = -p.search_radius[1]; dy <= p.search_radius[1]; ++dy)
+            for (int dx = -p.search_radius[2]; dx <= p.search_radius[2]; ++dx)
+                if (dz || dy || dx) visit(dz, dy, dx);
+}
+
+extern "C" __global__ void direct_totals(const Problem p, const float* __restrict__ guide,
+                                         const float* __restrict__ norms,
+                                         float* __restrict__ totals) {
+    const Pixel at = plain_pixel(p);
+    if (at.y >= p.height || at.x >= p.width) return;
+    float others = 0.0f, largest = 0.0f;
+    for_each_offset(p, [&](int dz, int dy, int dx) {
+        const float weight = weight_at(p, guide, norms, at, dz, dy, dx);
+        others += weight;
+        largest = fmaxf(largest, weight);
+    });
+    totals[position(p, at.item, at.z, at.y, at.x)] = inverse_total(p, others, largest);
+}
+
+extern "C" __global__ void direct_pulls(const Problem p, const float* __restrict__ guide,
+                                        const float* __restrict__ values,
+                                        const float* __restrict__ norms,
+                                        const float* __restrict__ totals,
+                                        float* __restrict__ change) {
+    const Pixel corner = tile_corner(p, PLAIN_ROWS, PLAIN_COLUMNS), at = plain_pixel(p);
+    const int sz = p.spread[0], sy = p.spread[1], sx = p.spread[2];
+    const int rows = PLAIN_ROWS + 2 * sy, pitch = PLAIN_COLUMNS + 2 * sx;
+    // Threads past the image's edge own no channels, but still weigh and wait with the others.
+    const int channels = at.y < p.height && at.x < p.width ? p.value_channels : 0;
+    const long long first_plane = (long long)at.item * p.value_channels;
+
+    for (int channel = 0; channel < channels; ++channel)
+        change[position(p, first_plane + channel, at.z, at.y, at.x)] = 0.0f;
+
+    for_each_offset(p, [&](int dz, int dy, int dx) {
+        for (int i = threadIdx.x; i < rows * pitch; i += blockDim.x) {
+            float shares = 0.0f;
+            for (int kz = -sz; kz <= sz; ++kz) {
+                const Pixel q = {at.item, at.z + kz, corner.y - sy + i / pitch,
+                                 corner.x - sx + i % pitch};
+                shares += weight_at(p, guide, norms, q, dz, dy, dx) *
+                          totals[position(p, q.item, q.z, q.y, q.x)];
+            }
+            shared[i] = shares;
+        }
+        __syncthreads();
+
+        float share = 0.0f;
+        for (int ky = 0; ky <= 2 * sy; ++ky)
+            for (int kx = 0; kx <= 2 * sx; ++kx)
+                share += shared[(at.y - corner.y + ky) * pitch + at.x - corner.x + kx];
+        for (int channel = 0; channel < channels; ++channel) {
+            const long long own = position(p, first_plane + channel, at.z, at.y, at.x);
+            const long long other =
+                position(p, first_plane + channel, at.z + dz, at.y + dy, at.x + dx);
+            change[own] += share * (values[other] - values[own]);
+        }
+        __syncthreads();
+    });
+}

@@ -1,0 +1,243 @@
+// The filter with its whole offset loop on the chip.
+//
+// A block owns a tile of ROWS x (32 COLUMNS) pixels, less the columns at each side that only feed
+// the patch sums. It copies the tile and its halo to shared memory once. Every warp then holds the
+// same tile in registers, ROWS x COLUMNS pixels a thread, and takes every WARPS-th offset; the
+// warps' sums are added at the end. Splitting the offsets rather than the pixels keeps the tile
+// small, so wide windows still fit and small images still fill the device.
+//
+// The offset loop reads shared memory and shuffles. It has no barrier, no atomic and no global
+// access. In a volume it runs once for each dz, on slices copied in afresh.
+//
+// Shared memory holds the guide, then the values if they are separate, then the norms. Within a
+// row, columns are dealt out to COLUMNS runs, so the lanes of a warp always read 32 adjacent words.
+//
+// gpu_nlm/backends/cuda/plan.py defines these, and keeps a thread's arrays within its registers:
+//   SWEEP                          PIXELWISE, or TOTALS and then PATCHWISE
+//   PATCH_Z/Y/X, SEARCH_Z/Y/X      the radii
+//   GUIDE_CHANNELS                 the guide's channels
+//   VALUE_CHANNELS                 0 where the values are the guide, or are not needed
+//   BOX, PRUNES, CENTER_IS_MAX     0 or 1
+//   ROWS, COLUMNS, WARPS           the tile
+#include "patch_sums.cuh"
+#include "problem.cuh"
+
+enum Sweep { PIXELWISE, TOTALS, PATCHWISE };
+
+constexpr bool SPREADS = SWEEP == PATCHWISE;
+constexpr int SPREAD_Z = SPREADS ? PATCH_Z : 0;
+constexpr int SPREAD_Y = SPREADS ? PATCH_Y : 0;
+constexpr int SPREAD_X = SPREADS ? PATCH_X : 0;
+
+constexpr int THREADS = WARPS * LANES;
+constexpr int SPAN = LANES * COLUMNS;
+constexpr int EDGE = PATCH_X + SPREAD_X;
+constexpr int WEIGHT_ROWS = ROWS + 2 * SPREAD_Y;
+constexpr int GUIDE_ROWS = WEIGHT_ROWS + 2 * PATCH_Y;
+
+// A plane is one slice of one channel. A thread adds to every slice that its patches cover.
+constexpr int GUIDE_SLICES = 2 * PATCH_Z + 1, GUIDE_PLANES = GUIDE_CHANNELS * GUIDE_SLICES;
+constexpr int PULL_SLICES = 2 * SPREAD_Z + 1;
+constexpr int PULL_CHANNELS = SWEEP == TOTALS ? 0 : VALUE_CHANNELS ? VALUE_CHANNELS : GUIDE_CHANNELS;
+constexpr int PULL_PLANES = PULL_CHANNELS * PULL_SLICES;
+constexpr int VALUE_PLANES = VALUE_CHANNELS * PULL_SLICES;
+
+constexpr int RUN = (SPAN + 2 * SEARCH_X + COLUMNS - 1) / COLUMNS, PITCH = RUN * COLUMNS;
+constexpr int WINDOW_WIDTH = 2 * SEARCH_X + 1, WINDOW = (2 * SEARCH_Y + 1) * WINDOW_WIDTH;
+constexpr int GATHERED = (ROWS * SPAN + THREADS - 1) / THREADS;
+
+static_assert(SPAN > 2 * EDGE, "the patch is too wide for a warp");
+static_assert(SWEEP != TOTALS || VALUE_CHANNELS == 0, "Z does not depend on the values");
+
+extern __shared__ float shared[];
+
+__device__ inline int dealt(int column) {
+    return (unsigned)column % COLUMNS * RUN + (unsigned)column / COLUMNS;
+}
+
+// Where in shared memory this thread's pixels lie, once moved by an offset.
+struct Cursor {
+    int columns[COLUMNS];
+    __device__ Cursor(int dy, int dx) {
+        const int row = (SEARCH_Y + dy) * PITCH + threadIdx.x % LANES;
+        FOR(c, COLUMNS) columns[c] = row + dealt(SEARCH_X + dx + c);
+    }
+};
+
+// CHANNELS x SLICES planes in shared memory, each of HEIGHT rows and the window's margin.
+template <int START, int CHANNELS, int SLICES, int HEIGHT>
+struct Stage {
+    static constexpr int PLANE = (HEIGHT + 2 * SEARCH_Y) * PITCH;
+    static constexpr int END = START + CHANNELS * SLICES * PLANE;
+
+    __device__ static void fill(const Problem& p, const float* source, Pixel corner, int dz) {
+        const int top = corner.y - (HEIGHT - ROWS) / 2 - SEARCH_Y, left = corner.x - EDGE - SEARCH_X;
+        for (int i = threadIdx.x; i < PLANE; i += THREADS) {
+            const int slot = i % PITCH;
+            const long long at = in_slice(p, top + i / PITCH, left + slot % RUN * COLUMNS + slot / RUN);
+            FOR(channel, CHANNELS) FOR(k, SLICES) {
+                const long long plane = (long long)corner.item * CHANNELS + channel;
+                shared[START + (channel * SLICES + k) * PLANE + i] =
+                    source[slice_start(p, plane, corner.z + dz + k - SLICES / 2) + at];
+            }
+        }
+    }
+
+    __device__ static float at(const Cursor& cursor, int plane, int c, int row) {
+        return shared[cursor.columns[c] + START + plane * PLANE + row * PITCH];
+    }
+};
+
+using Guide = Stage<0, GUIDE_CHANNELS, GUIDE_SLICES, GUIDE_ROWS>;
+using Values = Stage<Guide::END, VALUE_CHANNELS, PULL_SLICES, ROWS>;
+using Norms = Stage<Values::END, PRUNES, 1, WEIGHT_ROWS>;
+
+// What a thread keeps in registers. C++ has no empty arrays; the spare planes are never touched.
+struct Thread {
+    float guide[GUIDE_PLANES][COLUMNS][GUIDE_ROWS];
+    float values[VALUE_PLANES + 1][COLUMNS][ROWS];
+    float norms[COLUMNS][WEIGHT_ROWS];
+    float inverse_totals[COLUMNS][WEIGHT_ROWS];
+    float others[COLUMNS][ROWS], largest[COLUMNS][ROWS];
+    float pulls[PULL_PLANES + 1][COLUMNS][ROWS];
+};
+
+__device__ inline void start(Thread& t, const Problem& p, const float* totals, Pixel corner) {
+    const Cursor own(0, 0);
+    FOR(c, COLUMNS) {
+        const int x = corner.x - EDGE + (int)(threadIdx.x % LANES) * COLUMNS + c;
+        FOR(plane, GUIDE_PLANES) FOR(row, GUIDE_ROWS) {
+            t.guide[plane][c][row] = Guide::at(own, plane, c, row);
+        }
+        FOR(row, WEIGHT_ROWS) {
+            if (PRUNES) t.norms[c][row] = Norms::at(own, 0, c, row);
+            if (SPREADS) {
+                const int y = corner.y - SPREAD_Y + row;
+                t.inverse_totals[c][row] = totals[position(p, corner.item, corner.z, y, x)];
+            }
+        }
+        FOR(row, ROWS) {
+            FOR(plane, VALUE_PLANES) t.values[plane][c][row] = Values::at(own, plane, c, row);
+            FOR(plane, PULL_PLANES) t.pulls[plane][c][row] = 0.0f;
+            t.others[c][row] = t.largest[c][row] = 0.0f;
+        }
+    }
+}
+
+// One offset: distances, weights, pruning, and what they add to Z and to the change.
+__device__ inline void visit(Thread& t, const Problem& p, float gain, int dz, int dy, int dx) {
+    const Cursor moved(dy, dx);
+
+    float differences[GUIDE_PLANES][COLUMNS][GUIDE_ROWS], squares[COLUMNS][GUIDE_ROWS];
+    FOR(row, GUIDE_ROWS) FOR(c, COLUMNS) FOR(plane, GUIDE_PLANES) {
+        const float d = Guide::at(moved, plane, c, row) - t.guide[plane][c][row];
+        const float tapped = BOX || PATCH_Z == 0 ? d : d * p.taps[0][plane % GUIDE_SLICES];
+        squares[c][row] = plane == 0 ? tapped * d : fmaf(tapped, d, squares[c][row]);
+        differences[plane][c][row] = d;
+    }
+
+    float weights[COLUMNS][WEIGHT_ROWS];
+    patch_sums<PATCH_Y, PATCH_X, BOX>(squares, p.taps[1], p.taps[2], weights);
+    const float fade = fade_at(p, dz, dy, dx);
+    FOR(row, WEIGHT_ROWS) FOR(c, COLUMNS) {
+        float weight = weight_of(weights[c][row], gain, p.lift, fade);
+        if (PRUNES && fabsf(Norms::at(moved, 0, c, row) - t.norms[c][row]) > p.prune) weight = 0.0f;
+        weights[c][row] = SPREADS ? weight * t.inverse_totals[c][row] : weight;
+    }
+
+    // Patchwise, a candidate's share is summed over the patches that cover the pixel.
+    float shares[COLUMNS][ROWS];
+    patch_sums<SPREAD_Y, SPREAD_X, true>(weights, nullptr, nullptr, shares);
+    FOR(row, ROWS) FOR(c, COLUMNS) {
+        t.others[c][row] += shares[c][row];
+        if (CENTER_IS_MAX) t.largest[c][row] = fmaxf(t.largest[c][row], shares[c][row]);
+        FOR(plane, PULL_PLANES) {
+            const int in_guide =
+                plane / PULL_SLICES * GUIDE_SLICES + plane % PULL_SLICES + PATCH_Z - SPREAD_Z;
+            const float difference =
+                VALUE_CHANNELS ? Values::at(moved, plane, c, row) - t.values[plane][c][row]
+                               : differences[in_guide][c][row + SPREAD_Y + PATCH_Y];
+            t.pulls[plane][c][row] = fmaf(shares[c][row], difference, t.pulls[plane][c][row]);
+        }
+    }
+}
+
+// Sum a quantity over the warps, or take its MAXIMUM. Thread i gets slots i, i + THREADS, ...
+template <bool MAXIMUM>
+__device__ inline void gather(const float (&mine)[COLUMNS][ROWS], float (&all)[GATHERED]) {
+    const int warp = threadIdx.x / LANES, lane = threadIdx.x % LANES;
+    __syncthreads();
+    FOR(row, ROWS) FOR(c, COLUMNS) shared[(warp * ROWS + row) * SPAN + c * LANES + lane] = mine[c][row];
+    __syncthreads();
+    FOR(i, GATHERED) {
+        const int slot = i * THREADS + threadIdx.x;
+        all[i] = 0.0f;
+        if (slot >= ROWS * SPAN) continue;
+        FOR(from, WARPS) {
+            const float part = shared[from * ROWS * SPAN + slot];
+            all[i] = MAXIMUM ? fmaxf(all[i], part) : all[i] + part;
+        }
+    }
+}
+
+__device__ inline void write(const Problem& p, const float (&gathered)[GATHERED], float* target,
+                             long long plane, Pixel corner) {
+    FOR(i, GATHERED) {
+        const int slot = i * THREADS + threadIdx.x;
+        const int row = slot / SPAN, column = slot % LANES * COLUMNS + slot % SPAN / LANES;
+        const int y = corner.y + row, x = corner.x + column - EDGE;
+        if (row < ROWS && column >= EDGE && column < SPAN - EDGE && y < p.height && x < p.width)
+            target[slice_start(p, plane, corner.z) + (long long)y * p.width + x] = gathered[i];
+    }
+}
+
+// `result` takes 1 / Z after TOTALS, and otherwise the change: in parts, for fold.cu, where a
+// patchwise patch covers several slices.
+extern "C" __global__ void __launch_bounds__(THREADS)
+    tiled_sweep(const Problem p, const float* __restrict__ guide, const float* __restrict__ values,
+                const float* __restrict__ norms, const float* __restrict__ totals,
+                float* __restrict__ result) {
+    const Pixel corner = tile_corner(p, ROWS, SPAN - 2 * EDGE);
+    const float gain = BOX ? p.gain * p.taps[0][0] * p.taps[1][0] * p.taps[2][0] : p.gain;
+    const auto fill = [&](int dz) {
+        Guide::fill(p, guide, corner, dz);
+        if (VALUE_CHANNELS) Values::fill(p, values, corner, dz);
+        if (PRUNES) Norms::fill(p, norms, corner, dz);
+        __syncthreads();
+    };
+
+    // The shuffle tells the compiler that all lanes of a warp agree, and so never diverge below.
+    const unsigned warp = __shfl_sync(WHOLE_WARP, threadIdx.x / LANES, 0);
+    Thread t;
+    fill(0);
+    start(t, p, totals, corner);
+
+    _Pragma("unroll 1") for (int step = 0; step <= 2 * SEARCH_Z; ++step) {
+        const int dz = step <= SEARCH_Z ? step : SEARCH_Z - step;
+        if (dz) {
+            __syncthreads();
+            fill(dz);
+        }
+        const unsigned skipped = dz == 0;  // The centre is no candidate.
+        _Pragma("unroll 1") for (unsigned i = warp; i < WINDOW - skipped; i += WARPS) {
+            const unsigned offset = i + (i >= WINDOW / 2 ? skipped : 0);
+            visit(t, p, gain, dz, (int)(offset / WINDOW_WIDTH) - SEARCH_Y,
+                  (int)(offset % WINDOW_WIDTH) - SEARCH_X);
+        }
+    }
+
+    float scale[GATHERED];
+    if (!SPREADS) {
+        float largest[GATHERED] = {};
+        gather<false>(t.others, scale);
+        if (CENTER_IS_MAX) gather<true>(t.largest, largest);
+        FOR(i, GATHERED) scale[i] = inverse_total(p, scale[i], largest[i]);
+    }
+    if (SWEEP == TOTALS) write(p, scale, result, corner.item, corner);
+    FOR(plane, PULL_PLANES) {
+        float pulls[GATHERED];
+        gather<false>(t.pulls[plane], pulls);
+        if (!SPREADS) FOR(i, GATHERED) pulls[i] *= scale[i];
+        write(p, pulls, result, (long long)corner.item * PULL_PLANES + plane, corner);
+    }
+}
