@@ -1,0 +1,100 @@
+"""A caller's settings, checked once. Inner code trusts them."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .backends import NAMES
+from .backends.interface import MAX_PATCH_RADIUS, MAX_SEARCH_RADIUS
+
+CHOICES: dict[str, Sequence[str]] = {
+    "preset": ("balanced", "classic", "ipol", "bnlm"),
+    "aggregation": ("pixelwise", "patchwise"),
+    "center_weight": ("max", "one", "zero", "sure"),
+    "backend": ("auto", *NAMES),
+}
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `denoise` that are not arrays. None stands for the preset's value."""
+
+    sigma: float | None = None
+    preset: str = "balanced"
+    channel_axis: int | str | None = "auto"
+    batch_axis: int | None = None
+    patch_radius: int | None = None
+    search_radius: int | None = None
+    h: float | None = None
+    prune: float | None = None
+    aggregation: str | None = None
+    center_weight: str | None = None
+    patch_sigma: float | None = None
+    subtract_noise: bool | None = None
+    data_range: float | None = None
+    backend: str = "auto"
+    threads: int | None = None
+
+    def __post_init__(self) -> None:
+        for name, choices in CHOICES.items():
+            value = getattr(self, name)
+            unset = value is None and name not in ("preset", "backend")
+            if not unset and not (isinstance(value, str) and value in choices):
+                listed = ", ".join(map(repr, choices))
+                raise ValueError(f"Unknown {name} {value!r}. Choose from {listed}.")
+        for name, check in _CHECKS.items():
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, check(name, getattr(self, name)))
+
+
+def number(name: str, value: Any, *, zero: bool = True, infinite: bool = False) -> float:
+    if getattr(value, "ndim", None) == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, not {value!r}.")
+    result = float(value)
+    if not (result >= 0 if zero else result > 0) or (result == math.inf and not infinite):
+        least = "0 or more" if zero else "more than 0"
+        raise ValueError(f"{name} must be {least}{'' if infinite else ' and finite'}, not {value}.")
+    return result
+
+
+def integer(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a whole number, not {value!r}.")
+    if not float(value).is_integer():
+        raise ValueError(f"{name} must be a whole number, not {value}.")
+    if not low <= float(value) <= high:
+        raise ValueError(f"{name} must be from {low} to {high}, not {value}.")
+    return int(float(value))
+
+
+def _flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def _channel_axis(name: str, value: Any) -> int | str:
+    if isinstance(value, str) and value != "auto":
+        raise ValueError(f"{name} must be an axis, None or 'auto', not {value!r}.")
+    return value if isinstance(value, str) else integer(name, value)
+
+
+_CHECKS: dict[str, Any] = {
+    "sigma": number,
+    "h": number,
+    "prune": lambda *field: number(*field, infinite=True),
+    "patch_sigma": lambda *field: number(*field, zero=False, infinite=True),
+    "data_range": lambda *field: number(*field, zero=False),
+    "patch_radius": lambda *field: integer(*field, 0, MAX_PATCH_RADIUS),
+    "search_radius": lambda *field: integer(*field, 0, MAX_SEARCH_RADIUS),
+    "threads": lambda *field: integer(*field, 1, 4096),
+    "batch_axis": integer,
+    "channel_axis": _channel_axis,
+    "subtract_noise": _flag,
+}

@@ -1,0 +1,31 @@
+"""Turns the `progress` argument into a callback."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import TypeAlias
+
+Progress: TypeAlias = Callable[[int, int], None]
+"""Told how many pixels are done, and how many there are."""
+
+BAR_DELAY = 1.0
+"""Seconds. Quicker work shows no bar."""
+
+
+@contextlib.contextmanager
+def reporting(progress: bool | Progress | None) -> Iterator[Progress | None]:
+    if callable(progress):
+        yield progress
+    elif progress is None or progress is False:
+        yield None
+    elif progress is True:
+        from tqdm import tqdm
+
+        with tqdm(unit="px", unit_scale=True, delay=BAR_DELAY, leave=False) as bar:
+
+            def update(done: int, total: int) -> None:
+                bar.total = total
+                bar.update(done - bar.n)
+
+            yield update
+    else:
+        raise TypeError(f"progress must be True, False or a function, not {progress!r}.")
