@@ -1,0 +1,28 @@
+"""Test images, and how results are compared."""
+
+import numpy as np
+
+
+def scene(shape, seed=0):
+    """Smooth waves and sharp steps between 40 and 215, which vary along every axis."""
+    rng = np.random.default_rng(seed)
+    grid = np.indices(shape, sparse=True)
+    waves, steps = (sum(axis * rng.uniform(0.05, 0.25) for axis in grid) for _ in range(2))
+    return 127.5 + 47.5 * np.sin(waves) + 40 * np.sign(np.sin(steps + 1))
+
+
+def noisy(shape, sigma=15, seed=0):
+    return scene(shape, seed) + np.random.default_rng(seed + 1).normal(0, sigma, shape)
+
+
+def psnr(result, clean, peak=255):
+    return 10 * np.log10(peak**2 / np.mean((np.asarray(result, float) - clean) ** 2))
+
+
+def assert_close(found, expected, tolerance):
+    """The worst pixel is within the tolerance, which may be a map. NaN fails."""
+    assert found.shape == expected.shape
+    excess = abs(found.astype(np.float64) - expected) - tolerance
+    assert excess.max() <= 0, (
+        f"{excess.max():.3g} too far at {np.unravel_index(excess.argmax(), excess.shape)}"
+    )

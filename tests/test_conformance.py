@@ -1,0 +1,155 @@
+"""Holds every back end to the reference, and the reference to a naive loop."""
+
+import math
+from dataclasses import asdict, replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from gpu_nlm import backends
+from gpu_nlm.backends import reference
+from gpu_nlm.backends.interface import Filter
+
+from .images import assert_close, noisy
+from .naive import naive
+
+TOLERANCE = 1e-4 * 255
+
+
+def flat(patch, search, h=12.0, **settings):
+    return Filter((0, patch, patch), (0, search, search), h, **{"bias": 450.0, **settings})
+
+
+BNLM = {"patchwise": True, "prune": 10.0}
+
+# name: (filter, the guide's shape, channels of separate values)
+CASES = {
+    "pixelwise 5x5 21x21": (flat(2, 10), (1, 1, 1, 23, 31), 0),
+    "patchwise bnlm 5x5 21x21": (flat(2, 10, **BNLM), (1, 1, 1, 23, 31), 0),
+    "many tiles": (flat(1, 2, **BNLM), (1, 1, 1, 150, 407), 0),
+    "one pixel": (flat(1, 2, **BNLM), (1, 1, 1, 1, 1), 0),
+    "one row": (flat(1, 2, **BNLM), (1, 1, 1, 1, 37), 0),
+    "one column": (flat(1, 2, **BNLM), (1, 1, 1, 37, 1), 0),
+    "smaller than the halo": (flat(2, 10, **BNLM), (1, 1, 1, 3, 2), 0),
+    "batch": (flat(1, 2, **BNLM), (3, 1, 1, 20, 21), 0),
+    "underflow": (flat(1, 2, h=0.5, bias=0.0, **BNLM), (1, 1, 1, 20, 21), 0),
+    "all pruned": (flat(1, 2, patchwise=True, prune=0.01), (1, 1, 1, 20, 21), 0),
+    "falloff": (flat(1, 2, falloff=(1.0, 1.5, 2.5), **BNLM), (1, 1, 1, 20, 21), 0),
+    "pedestal": (flat(1, 2, pedestal=-1e6, **BNLM), (1, 1, 1, 20, 21), 0),
+    "centre one": (flat(1, 3, center=1.0, prune=10.0), (1, 1, 1, 20, 130), 0),
+    "centre zero": (flat(1, 3, center=0.0, prune=10.0), (1, 1, 1, 20, 21), 0),
+    "gaussian": (flat(3, 3, h=20.0, bias=0.0, patch_sigma=1.5), (1, 1, 1, 20, 21), 0),
+    "gaussian patchwise rgb": (
+        flat(2, 2, patch_sigma=1.0, center=0.3, **BNLM),
+        (1, 3, 1, 17, 70),
+        0,
+    ),
+    "single-pixel patch": (flat(0, 2, patchwise=True), (1, 2, 1, 20, 21), 0),
+    "11x11 patch": (flat(5, 2, **BNLM), (1, 1, 1, 25, 50), 0),
+    "separate values": (flat(1, 2), (2, 1, 1, 20, 21), 2),
+    "separate values patchwise": (flat(2, 2, **BNLM), (2, 3, 1, 14, 33), 1),
+    "many channels": (flat(1, 2, h=30.0), (1, 70, 1, 9, 35), 0),
+    "many channels patchwise": (flat(1, 1, h=30.0, patch_sigma=1.0, **BNLM), (2, 70, 1, 9, 7), 3),
+    "huge patch": (flat(20, 1, h=30.0, **BNLM), (1, 1, 1, 9, 12), 0),
+    "huge window": (Filter((0, 0, 1), (0, 1, 128), 12.0), (1, 1, 1, 4, 40), 0),
+    "volume": (Filter((1, 1, 1), (2, 1, 2), 20.0, 450.0, patch_sigma=1.0), (2, 1, 5, 9, 11), 0),
+    "volume patchwise": (Filter((1, 1, 1), (1, 2, 2), 12.0, 450.0, **BNLM), (1, 1, 36, 7, 6), 0),
+    "thin volume": (Filter((2, 0, 1), (3, 1, 0), 12.0, 450.0, **BNLM), (1, 1, 2, 7, 6), 2),
+    "volume, many channels": (Filter((1, 1, 0), (1, 0, 1), 30.0, **BNLM), (1, 30, 3, 5, 6), 0),
+    "time": (Filter((0, 1, 1), (1, 2, 2), 12.0, 450.0, **BNLM), (1, 1, 4, 9, 11), 0),
+}
+
+
+def inputs(shape, value_channels):
+    guide = noisy(shape).astype(np.float32)
+    values = noisy((shape[0], value_channels, *shape[2:]), seed=5).astype(np.float32)
+    return guide, values if value_channels else guide
+
+
+def change(name, nlm, guide, values):
+    backend = backends.select(name)
+    with backend.active():
+        on_guide = backend.fetch(guide).astype(backend.real, order="C")
+        separate = backend.fetch(values).astype(backend.real, order="C")
+        result = backend.change(
+            nlm, on_guide, on_guide if values is guide else separate, lambda _: None
+        )
+        found = np.empty(values.shape, backend.real)
+        backend.store(found, result)
+    return found
+
+
+def allowance(nlm, guide, values):
+    """The tolerance, widened only at pixels with a candidate on the pruning threshold."""
+    if not 0 < nlm.prune < math.inf:
+        return TOLERANCE
+    slack = 4e-7 * abs(guide).max()
+    strict, lenient = (
+        change("numpy", replace(nlm, prune=nlm.prune + side * slack), guide, values)
+        for side in (-1, 1)
+    )
+    # Two such candidates can pull opposite ways, so each gets twice the difference that they make.
+    widened = 2 * abs(strict - lenient)
+    assert (widened > TOLERANCE).mean() < 0.05 or widened.size < 2000
+    return TOLERANCE + widened
+
+
+@pytest.mark.parametrize("backend", ["cuda", "cpu"], indirect=True)
+@pytest.mark.parametrize("case", CASES)
+def test_back_end_matches_the_reference(backend, case):
+    nlm, shape, value_channels = CASES[case]
+    guide, values = inputs(shape, value_channels)
+    expected = change("numpy", nlm, guide, values)
+    assert_close(change(backend, nlm, guide, values), expected, allowance(nlm, guide, values))
+    if case not in ("one pixel", "underflow", "all pruned"):
+        assert abs(expected).max() > 20 * TOLERANCE
+
+
+@st.composite
+def problems(draw, longest_side, largest_radius):
+    def radii():
+        return draw(st.tuples(st.sampled_from([0, 0, 1]), *[st.integers(0, largest_radius)] * 2))
+
+    nlm = Filter(
+        radii(), radii(),
+        h=draw(st.sampled_from([2.0, 12.0, 60.0])),
+        bias=draw(st.sampled_from([0.0, 450.0])),
+        prune=draw(st.sampled_from([math.inf, 9.0])),
+        patch_sigma=draw(st.sampled_from([math.inf, 0.9])),
+        falloff=draw(st.sampled_from([(math.inf,) * 3, (1.0, 2.0, 3.0)])),
+        center=draw(st.sampled_from([None, 0.0, 0.4, 1.0])),
+        patchwise=draw(st.booleans()),
+        pedestal=draw(st.sampled_from([0.0, -300.0])),
+    )  # fmt: skip
+    sides = [draw(st.integers(1, most)) for most in (3, 3, min(longest_side, 9), longest_side)]
+    return nlm, *inputs((1, *sides), draw(st.integers(0, 2)))
+
+
+@given(problems(longest_side=4, largest_radius=2))
+def test_reference_matches_a_naive_loop(problem):
+    nlm, guide, values = problem
+    expected = naive(guide[0].astype(float), values[0].astype(float), **asdict(nlm))
+    assert_close(values[0] + change("numpy", nlm, guide, values)[0], expected, 1e-9)
+
+
+@given(problems(longest_side=300, largest_radius=5))
+def test_cpu_matches_the_reference_on_random_problems(problem):
+    assert_close(change("cpu", *problem), change("numpy", *problem), allowance(*problem))
+
+
+def test_pruning_never_drops_a_close_patch():
+    """The difference of norms is a lower bound on the distance, which the paper's eq. 7 is not."""
+    guide = noisy((1, 3, 1, 20, 20))
+    plain = flat(1, 3, h=100.0, bias=0.0)
+    pruned = reference.weights(replace(plain, prune=25.0), guide, lambda _: None)
+    dropped = [
+        weight[kept == 0]
+        for (_, weight), (_, kept) in zip(
+            reference.weights(plain, guide, lambda _: None), pruned, strict=True
+        )
+    ]
+    distances = 100 * np.sqrt(-np.log(np.concatenate(dropped)))
+    assert distances.size > 1000
+    assert distances.min() > 25
