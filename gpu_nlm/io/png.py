@@ -1,0 +1,104 @@
+"""Still PNG, through libpng: Pillow would read 16-bit colour as 8-bit."""
+
+import io
+import logging
+import struct
+import zlib
+from pathlib import Path
+from typing import BinaryIO
+
+import imagecodecs
+import numpy as np
+from PIL import Image
+
+from . import pillow
+from .picture import FileError, Part, Picture, check_size
+
+SIGNATURE = b"\x89PNG\r\n\x1a\n"
+
+KEPT_CHUNKS = {b"iCCP", b"gAMA", b"cHRM", b"sRGB", b"cICP", b"mDCV", b"cLLI", b"tIME", b"sCAL"}
+"""Kept as well as those that mark themselves safe to copy, such as text, EXIF and resolution."""
+
+# libpng warns of every interlaced file, which it reads rightly. Real damage raises.
+logging.getLogger("imagecodecs").setLevel(logging.ERROR)
+
+Chunk = tuple[bytes, bytes]
+
+
+def read(path: Path, most_pixels: float) -> Picture:
+    data = path.read_bytes()
+    chunks = _chunks(data)
+    width, height, depth, colour_type = struct.unpack(">IIBB", chunks[0][1][:10])
+    check_size((height, width), 1, most_pixels)
+    if any(kind == b"acTL" for kind, _ in chunks):
+        if depth == 16:
+            raise FileError("16-bit animated PNG is not supported. Convert it to TIFF.")
+        return pillow.read(path, most_pixels)
+
+    pixels = imagecodecs.png_decode(data)
+    samples = pixels.shape[2] if pixels.ndim == 3 else 1
+    part = Part(
+        pixels, "YXS"[: pixels.ndim], "rgb" if samples >= 3 else "gray", 1 - samples % 2,
+        bilevel=(depth, colour_type) == (1, 0),
+    )  # fmt: skip
+    kept = [
+        (kind, body)
+        for kind, body in chunks
+        if kind in KEPT_CHUNKS or (kind[:1].islower() and kind[3:].islower())
+    ]
+    # Pillow parses the metadata. It is shown one pixel, so that it decodes nothing large.
+    known = [(kind, body) for kind, body in kept if kind in (b"iCCP", b"eXIf", b"pHYs")]
+    with Image.open(io.BytesIO(_encode(np.zeros((1, 1), np.uint8), known))) as image:
+        return Picture("png", [part], native=kept, **pillow.metadata(image))
+
+
+def write(picture: Picture, file: BinaryIO) -> None:
+    animated = picture.format in ("png", "webp") and picture.parts[0].axes == "TYXS"
+    frames = picture.frames("PNG", bits=16, alpha=True, cmyk=False, many=animated)
+    if animated:
+        return pillow.save(picture, frames, file, "PNG")
+    if picture.format == "png":
+        kept = picture.native
+    else:
+        carrier = io.BytesIO()
+        pillow.save(picture, np.zeros((1, 1, 1, 1), np.uint8), carrier, "PNG")
+        kept = [chunk for chunk in _chunks(carrier.getvalue()) if chunk[0][:1].islower()]
+    pixels = frames[0, ..., 0] if frames.shape[-1] == 1 else frames[0]
+    file.write(
+        _encode(pixels > 0 if picture.parts[0].bilevel and pixels.ndim == 2 else pixels, kept)
+    )
+
+
+def _encode(pixels: np.ndarray, chunks: list[Chunk]) -> bytes:
+    if pixels.dtype == bool:
+        Image.fromarray(pixels).save(buffer := io.BytesIO(), "PNG")
+        plain = buffer.getvalue()
+    else:
+        plain = bytes(imagecodecs.png_encode(pixels, level=4))
+    header_end = len(SIGNATURE) + 25
+    packed = [
+        struct.pack(">I", len(body)) + kind + body + struct.pack(">I", zlib.crc32(kind + body))
+        for kind, body in chunks
+    ]
+    return b"".join([plain[:header_end], *packed, plain[header_end:]])
+
+
+def _chunks(data: bytes) -> list[Chunk]:
+    """All chunks but the pixels', once their checksums are found right."""
+    chunks: list[Chunk] = []
+    at, view, has_pixels = len(SIGNATURE), memoryview(data), False
+    while True:
+        end = at + 8 + int.from_bytes(data[at : at + 4])
+        if end + 4 > len(data):
+            raise FileError("it is truncated.")
+        kind = data[at + 4 : at + 8]
+        if zlib.crc32(view[at + 4 : end]) != int.from_bytes(data[end : end + 4]):
+            raise FileError(f"it is corrupt: the checksum of chunk {kind!r} is wrong.")
+        has_pixels |= kind == b"IDAT"
+        if kind == b"IEND":
+            if not has_pixels:
+                raise FileError("it is corrupt: it holds no pixel data.")
+            return chunks
+        if kind != b"IDAT":
+            chunks.append((kind, data[at + 8 : end]))
+        at = end + 4
