@@ -3,8 +3,10 @@
 import functools
 import os
 import threading
+import zlib
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, as_completed
+from pathlib import Path
 
 import numpy as np
 
@@ -35,10 +37,10 @@ class Cpu(Backend):
     def __init__(self, threads: int | None = None) -> None:
         self.threads = threads or available_cores()
         with _compiling:
-            self.kernel, self.lanes = _compile()
+            self.kernel = _compile()
 
     def change(self, nlm: Filter, guide: np.ndarray, values: np.ndarray, tick: Tick) -> np.ndarray:
-        tiles, scratch = plan.plan(nlm, guide.shape, values.shape[1], values is guide, self.lanes)
+        tiles, scratch = plan.plan(nlm, guide.shape, values.shape[1], values is guide)
         weighting = plan.weighting(nlm, guide.shape[1])
         change = np.empty_like(values)
         each = max(TASK_PIXELS // int(tiles[0, 4:].prod()), 1)
@@ -72,8 +74,7 @@ def available_cores() -> int:
 
 
 @functools.cache
-def _compile() -> tuple[Callable[..., None], int]:
-    """The kernel, and the floats in one of its vectors."""
+def _compile() -> Callable[..., None]:
     try:
         import numba
     except (ImportError, OSError) as error:
@@ -82,18 +83,20 @@ def _compile() -> tuple[Callable[..., None], int]:
     if numba.config.DISABLE_JIT:
         raise BackendError("Numba's compiler is switched off. Unset NUMBA_DISABLE_JIT.")
     from .tiles import filter_tiles
-    from .vector import LANES
 
+    # Numba's cache watches only the file of the function itself, and names its entries after it.
+    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    filter_tiles.__qualname__ = f"filter_tiles_{zlib.crc32(sources):08x}"
     sample = Filter((0, 0, 0), (0, 0, 0), 1.0)
     signature = numba.void(
         *[numba.float32[:, :, :, :, ::1]] * 3,
         numba.int64[:, ::1],
         numba.float32[::1],
-        numba.typeof(plan.plan(sample, (1,) * 5, 1, True, LANES)[1]),
+        numba.typeof(plan.plan(sample, (1,) * 5, 1, True)[1]),
         numba.typeof(plan.weighting(sample, 1)),
     )
     build = functools.partial(numba.njit, signature, nogil=True, error_model="numpy")
     try:
-        return build(cache=True)(filter_tiles), LANES
+        return build(cache=True)(filter_tiles)
     except (RuntimeError, OSError):  # No folder will take the cache.
-        return build()(filter_tiles), LANES
+        return build()(filter_tiles)

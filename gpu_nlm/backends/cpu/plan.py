@@ -8,16 +8,22 @@ import numpy as np
 
 from ..interface import CENTER_FLOOR, Filter
 
-# Tuned with benchmarks/cpu_speed.py. The rows that one group of offsets works on should fit a
-# 32 KB L1 cache, and a tile's planes a 1 MB L2 cache.
-ROW_FLOATS = 256
-TILE_ROWS = 128
+# Tuned with benchmarks/cpu_speed.py. The rows that a strip works on should fit a 32 KB L1 cache,
+# and a tile's planes a 1 MB L2 cache.
+ROW_FLOATS = 160
+TILE_ROWS = 192
 TILE_SLICES = 32
-GROUP = 4
 SCRATCH_FLOATS = 8 * 2**20
+
+STRIP = 4
+"""Rows that are worked on together."""
 
 LINE = 16
 """Floats in a cache line."""
+
+PITCH = 27 * LINE
+"""Floats from one row to the next. A constant saves address arithmetic; an odd number of lines
+keeps rows out of each other's cache sets; and this many hold the largest window and patch."""
 
 
 class Weighting(NamedTuple):
@@ -34,6 +40,7 @@ class Weighting(NamedTuple):
     center_is_max: bool
     prunes: bool
     patchwise: bool
+    box: bool
 
 
 class Scratch(NamedTuple):
@@ -50,25 +57,21 @@ class Scratch(NamedTuple):
     spread_x: int
     guide_channels: int
     value_channels: int
-    group: int
-    # Strides. Everything in the next section is made of volumes of this shape.
-    pitch: int
+    # Strides of the volumes, which hold the tile and its halo.
     plane: int
     volume: int
-    # The tile and its halo.
     guide: int
     values: int
     norms: int
     totals: int
     largest: int
     change: int
-    # Rows. Each offset in a group has its own, `lane` floats after those of the one before.
-    lane: int
-    squares: int
+    # Two strips of column sums.
     sums: int
+    # For each dx, `recent` floats: a strip of weights, below the rows before it in its patches.
     weights: int
-    shares: int
-    # The patch kernel: z, y and x in turn, then the ones of a box.
+    recent: int
+    # The patch kernel: z, y and x in turn.
     taps: int
     size: int
 
@@ -76,12 +79,21 @@ class Scratch(NamedTuple):
 def weighting(nlm: Filter, guide_channels: int) -> Weighting:
     gain, lift, fade = nlm.exponent()
     center = max(nlm.center or 0.0, CENTER_FLOOR)
-    numbers = [gain / guide_channels, lift, *fade, min(nlm.prune, 1e38), nlm.pedestal, center]
-    return Weighting(*np.float32(numbers), nlm.center is None, nlm.prunes, nlm.patchwise)  # type: ignore[misc,call-arg,arg-type]
+    scale = math.prod(taps[0] for taps in nlm.taps()) if nlm.is_box else 1
+    numbers = [
+        gain * scale / guide_channels,
+        lift,
+        *fade,
+        min(nlm.prune, 1e38),
+        nlm.pedestal,
+        center,
+    ]
+    flags = [nlm.center is None, nlm.prunes, nlm.patchwise, nlm.is_box]
+    return Weighting._make([*np.array(numbers, np.float32), *flags])
 
 
 def plan(
-    nlm: Filter, shape: tuple[int, ...], value_channels: int, shared: bool, lanes: int
+    nlm: Filter, shape: tuple[int, ...], value_channels: int, shared: bool
 ) -> tuple[np.ndarray, Scratch]:
     """The tiles, as rows of (item, z, y, x, depth, height, width), and the scratch for any of them.
 
@@ -91,13 +103,12 @@ def plan(
     items, channels, depth, height, width = shape
     halo_z, halo_y, halo_x = nlm.halo
     margin = 2 * halo_x - nlm.search_radius[2]
-    row = _round_up(min(width + margin, max(ROW_FLOATS, 4 * margin)), lanes)
-    # The odd line keeps the rows of a patch from landing in the same cache sets.
-    pitch = _round_up(row + nlm.search_radius[2], 2 * LINE) + LINE
+    widest = (PITCH - nlm.search_radius[2]) // LINE * LINE
+    row = min(_round_up(max(ROW_FLOATS, 6 * margin), LINE), widest)
 
     volumes = [channels, 0 if shared else value_channels, 1, 1, 1, value_channels]
     slices, rows = min(depth, TILE_SLICES), min(height, TILE_ROWS)
-    while sum(volumes) * (slices + 2 * halo_z) * (rows + 2 * halo_y) * pitch > SCRATCH_FLOATS:
+    while sum(volumes) * (slices + 2 * halo_z) * (rows + 2 * halo_y) * PITCH > SCRATCH_FLOATS:
         if slices > max(halo_z, 1):
             slices //= 2
         elif rows > max(halo_y, 1):
@@ -112,22 +123,18 @@ def plan(
     grid = np.array([np.transpose(cut).ravel() for cut in itertools.product(*cuts)], np.int64)
     tiles = np.column_stack([np.repeat(np.arange(items), len(grid)), np.tile(grid, (items, 1))])
 
-    plane = (rows + 2 * halo_y) * pitch
+    # Strips overhang the rows that matter, and rows are read a little before their start. What is
+    # read or written there reaches no pixel that is kept.
+    plane = (rows + 2 * halo_y + STRIP) * PITCH
     volume = (slices + 2 * halo_z) * plane
-    patch_rows = 2 * nlm.patch_radius[1] + 1
-    row_counts = [patch_rows, 2, 2, 2 * patch_rows]
-    lane = sum(row_counts) * pitch
-    # Rows are read a little past both ends. What is read there reaches no pixel that is kept.
-    guide, values, *planes, first_row = itertools.accumulate(
-        (count * volume for count in volumes), initial=pitch
-    )
-    *row_starts, _ = itertools.accumulate((n * pitch for n in row_counts), initial=first_row)
-    taps = first_row + GROUP * lane + pitch
-    tap_count = sum(2 * radius + 1 for radius in nlm.patch_radius)
+    recent = (2 * nlm.spread[1] + 2 * STRIP) * PITCH
+    sizes = [count * volume for count in volumes] + [2 * STRIP * PITCH]
+    sizes.append((nlm.search_radius[2] + 1) * recent * nlm.patchwise)
+    guide, values, *parts, taps = itertools.accumulate(sizes, initial=PITCH)
     scratch = Scratch._make([
-        *nlm.patch_radius, *nlm.search_radius, *nlm.spread, channels, value_channels, GROUP,
-        pitch, plane, volume, guide, guide if shared else values, *planes,
-        lane, *row_starts, taps, taps + 2 * tap_count,
+        *nlm.patch_radius, *nlm.search_radius, *nlm.spread, channels, value_channels,
+        plane, volume, guide, guide if shared else values, *parts, recent,
+        taps, taps + sum(2 * radius + 1 for radius in nlm.patch_radius),
     ])  # fmt: skip
     return tiles, scratch
 
@@ -137,7 +144,7 @@ def allocate(nlm: Filter, scratch: Scratch) -> np.ndarray:
     memory = np.zeros(scratch.size + LINE, np.float32)
     memory = memory[-memory.ctypes.data // 4 % LINE :][: scratch.size]
     taps = np.concatenate(nlm.taps())
-    memory[scratch.taps :] = np.concatenate([np.where(taps < 1e-12, 0, taps), np.ones_like(taps)])
+    memory[scratch.taps :] = 1 if nlm.is_box else np.where(taps < 1e-12, 0, taps)
     return memory
 
 

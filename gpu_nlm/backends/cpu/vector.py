@@ -1,8 +1,8 @@
-"""A Numba type that holds LANES floats in vector registers.
+"""A Numba type that holds a block of STRIP rows by LANES floats, one vector register a row.
 
-It is LLVM's portable vector type, so one source serves AVX-512, AVX2, NEON and the rest. A vector
-spans several registers, which gives the processor independent work while a long chain such as
-the exponential's is in flight.
+It is LLVM's portable vector type, so one source serves AVX-512, AVX2, NEON and the rest. Having
+several rows gives the processor independent work while a long chain such as the exponential's is
+in flight. And where blocks overlap, as in a sum down a patch, LLVM computes each row only once.
 """
 
 import operator
@@ -13,6 +13,8 @@ from llvmlite import ir
 from numba.core import cgutils, codegen, config, types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from .plan import PITCH, STRIP
+
 
 def _register_lanes() -> int:
     features = config.CPU_FEATURES
@@ -22,15 +24,17 @@ def _register_lanes() -> int:
     return 16 if "+avx512f" in enabled else 8 if "+avx" in enabled else 4
 
 
-LANES = 4 * _register_lanes()
+LANES = _register_lanes()
+_SIZE = STRIP * LANES
 
-_FLOATS = ir.VectorType(ir.FloatType(), LANES)
-_INTS = ir.VectorType(ir.IntType(32), LANES)
+_FLOATS = ir.VectorType(ir.FloatType(), _SIZE)
+_INTS = ir.VectorType(ir.IntType(32), _SIZE)
+_ROW = ir.VectorType(ir.FloatType(), LANES)
 
 
 class _VectorType(types.Type):
     def __init__(self) -> None:
-        super().__init__(name=f"gpu_nlm.float32x{LANES}")
+        super().__init__(name=f"gpu_nlm.float32x{STRIP}x{LANES}")
 
 
 _vector = _VectorType()
@@ -64,7 +68,7 @@ def _lanewise(emit: Callable[..., Any]) -> Callable[..., Any]:
 def _llvm(name: str) -> Callable[..., Any]:
     def emit(builder: Any, *args: Any) -> Any:
         kind = ir.FunctionType(_FLOATS, [_FLOATS] * len(args))
-        full_name = f"llvm.{name}.v{LANES}f32"
+        full_name = f"llvm.{name}.v{_SIZE}f32"
         return builder.call(cgutils.get_or_insert_function(builder.module, kind, full_name), args)
 
     return emit
@@ -96,11 +100,26 @@ def address(_: Any, array: Any) -> Any:
     return types.CPointer(array.dtype)(array), generate
 
 
+def _rows(builder: Any, pointer: Any, index: Any) -> list[Any]:
+    first = builder.gep(pointer, [index])
+    rows = (builder.gep(first, [index.type(row * PITCH)]) for row in range(STRIP))
+    return [builder.bitcast(row, _ROW.as_pointer()) for row in rows]
+
+
+def _pick(builder: Any, a: Any, b: Any, lanes: range) -> Any:
+    return builder.shuffle_vector(a, b, ir.VectorType(ir.IntType(32), len(lanes))(list(lanes)))
+
+
 @intrinsic
 def load(_: Any, pointer: Any, index: Any) -> Any:
+    """The block whose top left corner is at `index`."""
+
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        place = builder.bitcast(builder.gep(args[0], [args[1]]), _FLOATS.as_pointer())
-        return builder.load(place, align=4, typ=_FLOATS)
+        parts = [builder.load(row, align=4, typ=_ROW) for row in _rows(builder, *args)]
+        while len(parts) > 1:
+            pairs = zip(parts[::2], parts[1::2], strict=True)
+            parts = [_pick(builder, a, b, range(2 * a.type.count)) for a, b in pairs]
+        return parts[0]
 
     return _vector(pointer, types.intp), generate
 
@@ -108,8 +127,9 @@ def load(_: Any, pointer: Any, index: Any) -> Any:
 @intrinsic
 def store(_: Any, pointer: Any, index: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        place = builder.bitcast(builder.gep(args[0], [args[1]]), _FLOATS.as_pointer())
-        builder.store(args[2], place, align=4)
+        for number, row in enumerate(_rows(builder, *args[:2])):
+            lanes = range(number * LANES, (number + 1) * LANES)
+            builder.store(_pick(builder, args[2], args[2], lanes), row, align=4)
 
     return types.void(pointer, types.intp, _vector), generate
 
@@ -150,7 +170,7 @@ def add_to_exponent(_: Any, value: Any, low_bits: Any) -> Any:
     """value * 2^n, where n is the integer in the last bits of `low_bits`' mantissa."""
 
     def emit(builder: Any, value: Any, low_bits: Any) -> Any:
-        exponent = builder.shl(builder.bitcast(low_bits, _INTS), _INTS([23] * LANES))
+        exponent = builder.shl(builder.bitcast(low_bits, _INTS), _INTS([23] * _SIZE))
         return builder.bitcast(builder.add(builder.bitcast(value, _INTS), exponent), _FLOATS)
 
     return _vector(value, low_bits), _lanewise(emit)
