@@ -1,34 +1,157 @@
-"""The function that most people call."""
+"""The functions that most people call."""
 
+from collections.abc import Sequence
 from typing import Any, Literal
 
+from . import interop, layout, sampling
 from .denoiser import Denoiser
+from .noise import estimate
+from .noise.model import NoiseModel
+from .options import Options
 from .progress import Progress
+from .task import planar_mask
+
+NoiseKind = Literal["gaussian", "poisson", "rician", "speckle"]
 
 
 def denoise(
     image: Any,
-    sigma: float | None = None,
+    sigma: Any = None,
     *,
-    preset: str = "balanced",
+    preset: Literal["fast", "balanced", "best", "classic", "ipol", "bnlm", "texture"] = "balanced",
     channel_axis: int | Literal["auto"] | None = "auto",
     batch_axis: int | None = None,
-    patch_radius: int | None = None,
-    search_radius: int | None = None,
+    time_axis: int | None = None,
+    patch_radius: int | Sequence[int] | None = None,
+    search_radius: float | Sequence[int] | None = None,
     h: float | None = None,
     prune: float | None = None,
     aggregation: Literal["pixelwise", "patchwise"] | None = None,
     center_weight: Literal["max", "one", "zero", "sure"] | None = None,
     patch_sigma: float | None = None,
     subtract_noise: bool | None = None,
+    iterations: int | None = None,
+    step: float | None = None,
+    search: Literal["window", "tree"] | None = None,
+    overlap: float | None = None,
+    locality: float | None = None,
+    adapt: Literal["h", "patch", "search"] | None = None,
+    noise: NoiseKind | NoiseModel | None = None,
     guide: Any = None,
+    mask: Any = None,
     data_range: float | None = None,
+    check_finite: bool = True,
     backend: Literal["auto", "cuda", "cpu", "numpy"] = "auto",
     threads: int | None = None,
     progress: bool | Progress | None = None,
     out: Any = None,
 ) -> Any:
-    """Remove noise by Non-Local Means."""
+    """Remove noise by Non-Local Means: average each pixel with those whose patches look alike.
+
+    sigma, h, prune and overlap are in the image's own units, and None takes the preset's value.
+    Borders are mirrored. Time grows with the pixels and with the square of search_radius, and
+    little with patch_radius. If noise is left or detail lost, change sigma first: h and prune
+    follow it.
+
+    Parameters
+    ----------
+    image : array
+        An image or a volume of integers or floats: NumPy, CuPy, PyTorch, Dask or any DLPack array.
+    sigma : float or array, optional
+        The standard deviation of white Gaussian noise: one number, one for each channel or batch
+        item, or a map. None estimates the noise of each batch item, and its kind.
+    preset : str
+        "fast", "balanced" or "best"; or a paper's: "classic" [1], "ipol" [2], "bnlm" [3] or
+        "texture" [4].
+    channel_axis : int, None or "auto"
+        "auto" takes a last axis of length 4 or less, where two other axes remain.
+    batch_axis, time_axis : int, optional
+        The axis of independent images, and the axis of frames that are searched with flat patches.
+    patch_radius, search_radius : int or sequence of int, optional
+        Up to 32 and 128: one for all spatial axes, or one for each in the array's order. With
+        search="tree", a search_radius of math.inf takes the whole image.
+    h : float, optional
+        How fast weights fall with the distance d between patches: exp(-d^2 / h^2).
+    prune : float, optional
+        Candidates whose patch norm differs by more get no weight [3]. math.inf prunes none.
+    aggregation : "pixelwise" or "patchwise", optional
+        Whether a weight serves the patch's centre or all its pixels.
+    center_weight : "max", "one", "zero" or "sure", optional
+        The weight of a pixel in its own average.
+    patch_sigma : float, optional
+        The width of a Gaussian patch, in pixels. math.inf is a box.
+    subtract_noise : bool, optional
+        Take 2 sigma^2 off every d^2.
+    iterations, step : optional
+        Filter again with weights from the result so far, moving by `step` (up to 1) each time [4].
+    search, overlap, locality : optional
+        "tree" takes candidates from a cluster tree [4], with spill width `overlap`. `locality`
+        times the squared distance in pixels is added to d^2.
+    adapt : "h", "patch" or "search", optional
+        Choose that setting region by region.
+    noise : str or NoiseModel, optional
+        "gaussian", "poisson", "rician" or "speckle", or what `estimate_noise` returned.
+    guide : array, optional
+        Compare patches on this instead. It has the image's pixels and units, and any channels.
+    mask : array, optional
+        True where pixels take part. The others, like NaN and infinity, come back unchanged and
+        contribute nothing.
+    data_range : float, optional
+        From black to white, which presets depend on. 255 for uint8, otherwise from the data.
+    check_finite : bool
+        False promises that there is no NaN or infinity, which saves a GPU one wait.
+    backend : "auto", "cuda", "cpu" or "numpy"
+        "auto" takes the first of the other three that works. A named one runs or raises.
+    threads : int, optional
+        For the "cpu" back end. All cores by default; the number changes no bit of the result.
+    progress : bool or callable, optional
+        True shows a bar. A function is called with the pixels done and their total.
+    out : array, optional
+        Where to write. It may be the image.
+
+    Returns
+    -------
+    array
+        With the image's shape, dtype, library and device. Integers are rounded and clipped.
+
+    References
+    ----------
+    [1] Buades, Coll and Morel, "A non-local algorithm for image denoising", CVPR 2005.
+    [2] Buades, Coll and Morel, "Non-Local Means Denoising", Image Processing On Line, 2011.
+    [3] Tombari and Di Stefano, "Bounded Non-Local Means for Fast and Effective Image Denoising",
+        ICIAP 2015.
+    [4] Brox, Kleinschmidt and Cremers, "Efficient Nonlocal Means for Denoising of Textural
+        Patterns", IEEE Transactions on Image Processing 17(7), 2008.
+    """
     settings = dict(locals())
-    per_call = {name: settings.pop(name) for name in ("image", "guide", "progress", "out")}
-    return Denoiser(**settings)(**per_call)
+    arrays = {name: settings.pop(name) for name in ("image", "guide", "mask", "progress", "out")}
+    return Denoiser(**settings)(**arrays)
+
+
+def estimate_noise(
+    image: Any,
+    noise: NoiseKind | None = None,
+    *,
+    channel_axis: int | Literal["auto"] | None = "auto",
+    batch_axis: int | None = None,
+    time_axis: int | None = None,
+    mask: Any = None,
+) -> NoiseModel:
+    """Measure an image's noise: its level in each channel, its correlation and its dependence.
+
+    `noise` names the kind to fit. None chooses between white, correlated and Poisson-Gaussian.
+    The other arguments are `denoise`'s, but a batch gives one model for all its items.
+
+    At most 512 x 512 pixels are read, always the same ones, and only those leave a GPU. An image
+    that is too small or too flat to tell gets a sigma of 0, with which `denoise` changes nothing.
+    """
+    if isinstance(noise, NoiseModel):
+        raise TypeError("noise must be the name of a kind, not a model.")
+    options = Options(
+        channel_axis=channel_axis, batch_axis=batch_axis, time_axis=time_axis, noise=noise
+    )
+    with interop.callers_stream(image):
+        array = interop.borrow(image, "image")
+        axes = layout.of_image(array.shape, options)
+        sample = sampling.masked_tiles(axes.planar(array), planar_mask(mask, image, array, axes))
+    return estimate.fit(sample, noise)

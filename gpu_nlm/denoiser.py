@@ -7,12 +7,14 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import fields
 from typing import Any, Literal
 
-from . import backends, interop, streaming
+from . import backends, chunked, interop, streaming
 from .backends import cuda
 from .backends.interface import Backend
 from .options import Options, integer
 from .progress import Progress, reporting
-from .task import prepare, run
+from .runner import run
+from .sampling import is_lazy
+from .task import prepare
 
 
 class Denoiser:
@@ -25,7 +27,7 @@ class Denoiser:
 
     One Denoiser may be used from several threads.
 
-    >>> denoiser = Denoiser(sigma=12, preset="balanced")
+    >>> denoiser = Denoiser(sigma=12, preset="fast")
     >>> clean = denoiser(image)
     >>> for clean in denoiser.map(video):
     ...     pass
@@ -53,14 +55,19 @@ class Denoiser:
         image: Any,
         *,
         guide: Any = None,
+        mask: Any = None,
         progress: bool | Progress | None = None,
         out: Any = None,
     ) -> Any:
         """Denoise one array. The arguments are those of `denoise`."""
         with reporting(progress) as report, interop.callers_stream(image):
-            task = prepare(image, self._options, guide)
+            task = prepare(image, self._options, guide, mask, report)
+            if is_lazy(task.image):
+                if out is not None or report:
+                    raise ValueError("out and progress are not for Dask arrays, which are lazy.")
+                return chunked.lazily(task, self._options)
             target = None if out is None else interop.borrow_output(out, image, task.image)
-            result = run(task, self._backend(interop.device_of(image)), target, report)
+            result = run(task, self._backend(interop.device_of(image)), target)
             if out is None:
                 return interop.hand_back(result, image)
             return interop.finish_output(out, result, image)
@@ -115,7 +122,7 @@ class Denoiser:
 
     def _send(self, slot: streaming.Slot, frame: Any) -> Callable[[], Any] | None:
         """Start a frame, and return a function that waits for its result. None if it cannot go."""
-        if interop.device_of(frame) is not None:
+        if interop.device_of(frame) is not None or is_lazy(frame):
             return None
         task = prepare(frame, self._options)
         if task.image.nbytes > streaming.LARGEST_FRAME:

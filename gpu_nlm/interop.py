@@ -9,6 +9,7 @@ import numpy as np
 
 from .backends import cuda
 from .backends.interface import Array
+from .sampling import is_lazy
 
 # DLPack's device types.
 HOST = (1, 3)
@@ -44,16 +45,16 @@ def callers_stream(foreign: Any) -> Iterator[None]:
         yield
 
 
-def borrow(foreign: Any, name: str) -> Array:
+def borrow(foreign: Any, name: str, kinds: str = "iuf") -> Array:
     """The data as a NumPy or CuPy array of integers or floats. Only exotic floats are copied."""
-    if isinstance(foreign, np.ma.MaskedArray):
-        raise TypeError(f"{name} is a masked array. Fill it with NaN first, or pass its data.")
     if torch := _torch_of(foreign):
         foreign = foreign.detach().resolve_conj()
         if foreign.dtype == torch.bfloat16:
             foreign = foreign.float()
 
-    if device_of(foreign) is not None:
+    if is_lazy(foreign):
+        array = foreign
+    elif device_of(foreign) is not None:
         cupy = cuda.cupy()
         array = foreign if isinstance(foreign, cupy.ndarray) else cupy.from_dlpack(foreign)
     elif hasattr(foreign, "__dlpack__") and not isinstance(foreign, np.ndarray):
@@ -64,7 +65,7 @@ def borrow(foreign: Any, name: str) -> Array:
         except ValueError as error:
             raise ValueError(f"{name} is not a rectangular array of numbers.") from error
 
-    if array.dtype.kind not in "iuf":
+    if array.dtype.kind not in kinds:
         advice = {
             "c": "Denoise its magnitude, or its real and imaginary parts as two channels.",
             "b": "A bilevel image has no noise that averaging removes.",
@@ -73,6 +74,8 @@ def borrow(foreign: Any, name: str) -> Array:
         kind = {"c": "complex", "b": "boolean"}.get(array.dtype.kind, "not numeric")
         message = f"{name} is {kind} (dtype {array.dtype}), but must hold integers or floats."
         raise TypeError(f"{message} {advice}".rstrip())
+    if array.size != array.size:
+        raise ValueError(f"{name} has chunks of unknown size. Call its compute_chunk_sizes().")
     if array.size == 0:
         raise ValueError(f"{name} is empty: its shape is {array.shape}.")
     return array.astype(np.float64) if array.dtype.itemsize > 8 else array
@@ -81,13 +84,21 @@ def borrow(foreign: Any, name: str) -> Array:
 def hand_back(result: Array, like: Any) -> Any:
     """The result, with the library, device and dtype of the array that `borrow` was given."""
     if isinstance(like, np.ndarray) and like.dtype.itemsize > 8:
-        return np.where(result == like.astype(np.float64), like, result).astype(like.dtype)
+        result = np.where(result == like.astype(np.float64), like, result).astype(like.dtype)
+    if is_masked(like):
+        return np.ma.array(result, mask=like.mask.copy(), fill_value=like.fill_value)
+    result = hand_over(result, like)
+    return result.to(like.dtype) if _torch_of(like) else result
+
+
+def hand_over(result: Array, like: Any) -> Any:
+    """The result, in the library of `like`."""
     if type(like) is type(result) or isinstance(like, np.ndarray):
         return result
     if not hasattr(like, "__dlpack__"):
         return result
     if torch := _torch_of(like):
-        return torch.from_dlpack(result).to(like.dtype)
+        return torch.from_dlpack(result)
     if hasattr(like, "__array_namespace__"):
         return like.__array_namespace__().from_dlpack(result)
     library = sys.modules[type(like).__module__.partition(".")[0]]
@@ -118,8 +129,12 @@ def finish_output(out: Any, written: Array, image: Any) -> Any:
         target = out.detach() if _torch_of(out) else out
         target[...] = hand_back(written, image)
     else:
-        hand_back(written, out)  # Taking it through DLPack makes the library's stream wait.
+        hand_over(written, out)  # Taking it through DLPack makes the library's stream wait.
     return out
+
+
+def is_masked(foreign: Any) -> bool:
+    return "numpy.ma" in sys.modules and isinstance(foreign, np.ma.MaskedArray)
 
 
 def _torch_of(foreign: Any) -> Any:

@@ -1,14 +1,29 @@
-"""Settles what the options leave to the data, and turns a preset into a filter."""
+"""A settled way to denoise, and how it is applied to one block of an image."""
 
-import functools
-import math
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from . import noise, planes, presets, sampling
-from .backends.interface import Array, Backend, Filter, Radii, Tick
-from .options import Options
+from . import planes
+from .backends.interface import Array, Backend, Radii, Tick
+from .methods import holes
+from .methods.colour import mixed
+from .methods.context import Context
+from .methods.passes import Method, total
+from .methods.presets import Settings
+from .noise.model import NoiseModel
+from .noise.stabilise import Stabiliser
+
+
+class Inputs(NamedTuple):
+    """Planar arrays with the same pixels."""
+
+    image: Array
+    guide: Array | None = None
+    mask: Array | None = None
+    sigma: Array | None = None
+    """A map, where the noise varies from pixel to pixel."""
 
 
 @dataclass(frozen=True)
@@ -16,113 +31,123 @@ class Job:
     """Everything about denoising some items of a batch that does not depend on where it runs."""
 
     items: range
-    sigma: float
-    settings: presets.Settings
-    unit: float
+    noise: NoiseModel
+    settings: Settings
+    unit: float = 1.0
     """What 1 is in the back end's floats, so that they stay near 1 at any scale."""
-    pedestal: float
-    guide_pedestal: float
-    nlm: Filter | None
-    """None where there is nothing to do."""
+    methods: tuple[Method, ...] = ()
+    """None where there is nothing to do. With a map of sigma, one for each of `levels`."""
+    levels: tuple[float, ...] = ()
+    pedestal: float = 0.0
+    guide_pedestal: float = 0.0
+    channels: tuple[int, ...] = ()
+    """Those that are filtered, if not all: a channel with no noise is left alone."""
+    stabilisers: tuple[Stabiliser, ...] = ()
+    mixing: np.ndarray | None = None
+    """The matrix that gives all channels the same noise, and makes opponent colours."""
+    has_holes: bool = False
+    passengers: int = 0
 
     @property
     def halo(self) -> Radii:
-        return self.nlm.halo if self.nlm else (0, 0, 0)
+        z, y, x = map(max, zip((0, 0, 0), *(method.halo for method in self.methods), strict=True))
+        return total((z, y, x), self._fill_radii) if self.has_holes and self.methods else (z, y, x)
 
-    def bytes_per_pixel(self, backend: Backend, image: Array, guide: Array | None) -> int:
+    @property
+    def _fill_radii(self) -> Radii:
+        return holes.reach(self.methods[-1].nlm.patch_radius)
+
+    def carrying(self, count: int) -> "Job":
+        """For an image whose `count` channels are followed by as many passengers."""
+        return replace(
+            self, passengers=len(self.channels) or count,
+            channels=self.channels + tuple(count + c for c in self.channels),
+            mixing=None if self.mixing is None else np.kron(np.eye(2), self.mixing),
+        )  # fmt: skip
+
+    def bytes_per_pixel(self, backend: Backend, inputs: Inputs) -> int:
         """An upper bound on the memory that a block takes, beyond the arrays that it is cut from."""
-        assert self.nlm is not None
-        channels, real = image.shape[1], np.dtype(backend.real).itemsize
-        inputs = [image] if guide is None else [image, guide]
-        fetched = sum(
-            a.shape[1] * a.dtype.itemsize for a in inputs if not isinstance(a, backend.xp.ndarray)
-        )
-        loaded = sum(a.shape[1] for a in inputs) * real
-        separate = 0 if guide is None else channels
-        filtering = backend.planes_needed(self.nlm, inputs[-1].shape[1], separate) * real
-        converting = max(a.shape[1] * planes.scratch_bytes(a.dtype, self.unit) for a in inputs)
-        return fetched + loaded + max(filtering, converting)
+        given = [array for array in inputs if array is not None]
+        fetched = sum(a.shape[1] * a.dtype.itemsize for a in given if not backend.owns(a))
+        channels, real = inputs.image.shape[1], np.dtype(backend.real).itemsize
+        compared = channels if inputs.guide is None else inputs.guide.shape[1]
 
-    def change(self, backend: Backend, image: Array, guide: Array | None, tick: Tick) -> Array:
+        copies = 1 + max(method.copies for method in self.methods)
+        copies += (self.mixing is not None) + bool(self.channels) + bool(self.passengers)
+        copies += 2 * bool(self.levels) + 3 * self.has_holes + 4 * bool(self.stabilisers)
+        held = copies * channels + 3 * self.has_holes + 2 * compared * (inputs.guide is not None)
+        separate = (channels + self.has_holes) * (copies > 1 or inputs.guide is not None)
+        filtering = max(backend.planes_needed(m.nlm, compared, separate) for m in self.methods)
+        converting = max(a.shape[1] * planes.scratch_bytes(a.dtype, self.unit) for a in given)
+        return fetched + held * real + max(filtering * real, converting)
+
+    def change(self, backend: Backend, block: Inputs, origin: Radii, tick: Tick) -> Array:
         """What to add to a block of the image, in units."""
-        assert self.nlm is not None
-        values = planes.load(backend, image, self.pedestal, self.unit)
-        if guide is None:
-            return backend.change(self.nlm, values, values, tick)
-        compared = planes.load(backend, guide, self.guide_pedestal, self.unit)
-        return backend.change(self.nlm, compared, values, tick)
+        context = Context(backend, tick, origin, passengers=self.passengers)
+        if self.has_holes:
+            valid = holes.validity(backend.xp, block.image, block.mask, backend.real)
+            if not (isinstance(valid, np.ndarray) and valid.all()):
+                context = replace(context, valid=valid)
+        values = self._load(context, block.image, self.pedestal)
+        even = self._evened(context, values)
+        if block.guide is not None:
+            guide = self._load(context, block.guide, self.guide_pedestal)
+            if self.passengers and 2 * guide.shape[1] == values.shape[1]:
+                guide = context.compared(self._evened(context, context.joined(guide, guide)))
+            elif not self.passengers and guide.shape[1] == values.shape[1]:
+                guide = self._evened(context, guide)
+            context = replace(context, guide=guide)
 
+        if block.sigma is None:
+            change = self.methods[0](context, even)
+        else:
+            change = self._blended(context, even, planes.load(backend, block.sigma, 0.0, self.unit))
+        change = self._restored(context, values, even, change)
+        if context.valid is not None:
+            change *= context.valid
+        return change
 
-def settle(image: Array, guide: Array | None, options: Options) -> list[Job]:
-    """One job for a planar batch, or one for each item where the noise has to be estimated."""
-    if options.sigma is not None:
-        return [_settle(range(len(image)), image, guide, options)]
-    return [
-        _settle(
-            range(i, i + 1), image[i : i + 1], guide if guide is None else guide[i : i + 1], options
-        )
-        for i in range(len(image))
-    ]
+    def _load(self, context: Context, pixels: Array, pedestal: float) -> Array:
+        loaded = planes.load(context.backend, pixels, pedestal, self.unit)
+        return loaded if context.valid is None else holes.filled(context, loaded, self._fill_radii)
 
+    def _evened(self, context: Context, values: Array) -> Array:
+        """The noisy channels, with the same Gaussian noise in each."""
+        if self.channels:
+            values = context.joined(*(values[:, c : c + 1] for c in self.channels))
+        if self.stabilisers:
+            xp, each = context.backend.xp, enumerate(self.stabilisers)
+            values = context.joined(*(s.forward(xp, values[:, c : c + 1]) for c, s in each))
+        return values if self.mixing is None else mixed(context.backend, self.mixing, values)
 
-def _settle(items: range, image: Array, guide: Array | None, options: Options) -> Job:
-    sample = functools.cache(lambda: sampling.tiles(image))
-    with np.errstate(all="ignore"):
-        sigma = noise.white_sigma(sample()) if options.sigma is None else options.sigma
-    data_range = options.data_range or (255.0 if image.dtype == np.uint8 else None)
-    if data_range:
-        level = sigma * 255 / data_range
-    else:
-        data_range = sampling.span(sample())[1] or sigma or options.h or 1.0
-        level = _snapped(sigma / data_range * 255)
+    def _restored(self, context: Context, values: Array, even: Array, change: Array) -> Array:
+        """A change to what `_evened` returned, as a change to what it was given."""
+        backend = context.backend
+        if self.stabilisers:
+            change += even
+        if self.mixing is not None:
+            change = mixed(backend, np.linalg.inv(self.mixing), change)
+        channels = self.channels or range(values.shape[1])
+        for index, stabiliser in enumerate(self.stabilisers):
+            clean = stabiliser.inverse(backend.xp, change[:, index])
+            change[:, index] = clean - values[:, channels[index]]
+        if not self.channels:
+            return change
+        whole = values * 0.0
+        for index, channel in enumerate(channels):
+            whole[:, channel] = change[:, index]
+        return whole
 
-    settings = presets.look_up(options.preset, level, (image if guide is None else guide).shape[1])
-    given = {f.name: getattr(options, f.name, None) for f in fields(settings)}
-    unit = sigma or min(options.h or 1.0, data_range)
-    for name in ("h", "prune"):
-        given[name] = None if given[name] is None else given[name] / unit
-    if not sigma:
-        settings = replace(settings, h=0.0, prune=math.inf)
-    if options.h is not None and options.search_radius is not None:
-        settings = replace(settings, falloff=math.inf)
-    settings = replace(settings, **{name: v for name, v in given.items() if v is not None})
-
-    look = options.sigma is None or options.data_range is None
-    pedestal = _pedestal(image, unit, look)
-    guide_pedestal = pedestal if guide is None else _pedestal(guide, unit, look)
-    nlm = _filter(settings, sigma / unit, guide_pedestal / unit)
-    return Job(items, sigma, settings, unit, pedestal, guide_pedestal, nlm)
-
-
-def _snapped(level: float) -> float:
-    """The level on a coarse grid, so that a hot pixel, which nudges the range, changes nothing."""
-    return 30 * 2 ** (round(8 * math.log2(min(level, 1e6) / 30)) / 8) if level > 1e-6 else 0.0
-
-
-def _pedestal(array: Array, unit: float, look: bool) -> float:
-    """A round number near the data, where they lie so far from 0 that float32 would blur them."""
-    if array.dtype.itemsize == 1 or not (look or isinstance(array, np.ndarray)):
-        return 0.0
-    middle, spread = sampling.span(sampling.tiles(array, 2**12))
-    step = 2.0 ** min(math.frexp(max(256 * unit, 4 * spread))[1], 1000)
-    return 0.0 if abs(middle) < 4 * step else middle - math.remainder(middle, step)
-
-
-def _filter(settings: presets.Settings, sigma: float, pedestal: float) -> Filter | None:
-    if settings.h == 0 or settings.search_radius == 0:
-        return None
-    bias = 2 * sigma**2 if settings.subtract_noise else 0.0
-    sure = math.exp(-(2 * sigma**2 - bias) / settings.h / settings.h)
-    falloff = settings.falloff * settings.search_radius
-    return Filter(
-        patch_radius=(0, settings.patch_radius, settings.patch_radius),
-        search_radius=(0, settings.search_radius, settings.search_radius),
-        h=settings.h,
-        bias=bias,
-        prune=settings.prune,
-        patch_sigma=settings.patch_sigma,
-        falloff=(falloff, falloff, falloff),
-        center={"max": None, "one": 1.0, "zero": 0.0, "sure": sure}[settings.center_weight],
-        patchwise=settings.aggregation == "patchwise",
-        pedestal=min(max(pedestal, -(2.0**30)), 2.0**30),
-    )
+    def _blended(self, context: Context, noisy: Array, sigma: Array) -> Array:
+        """Each pixel interpolates between the two runs whose sigmas lie on either side of its own."""
+        xp, levels = context.backend.xp, [level / self.unit for level in (0, *self.levels)]
+        change = noisy * 0.0
+        for index, method in enumerate(self.methods):
+            below, level, *above = levels[index : index + 3]
+            share = (sigma - below) / (level - below)
+            if above:
+                share = xp.fmin(share, (above[0] - sigma) / (above[0] - level))
+            change += method(context.part(index, len(self.methods)), noisy) * xp.clip(
+                share, 0.0, 1.0
+            )
+        return change

@@ -1,8 +1,9 @@
 """Maps the axes of a user's array to the five that all inner code uses."""
 
 from dataclasses import dataclass
+from typing import Any
 
-from .backends.interface import Array
+from .backends.interface import Array, Radii
 from .options import Options
 
 MAX_CHANNELS = 1024
@@ -13,19 +14,45 @@ class Layout:
     """Which of the array's axes are batch, channel, z, y and x. None where it has no such axis."""
 
     axes: tuple[int | None, ...]
+    third_axis: str | None = None
+    """What z is: "volume" or "time"."""
 
     def planar(self, array: Array) -> Array:
         """A view with axes (batch, channel, z, y, x)."""
         ordered = array.transpose([axis for axis in self.axes if axis is not None])
         return ordered[tuple(None if axis is None else slice(None) for axis in self.axes)]
 
+    def unplanar(self, planes: Array) -> Array:
+        kept = planes[tuple(0 if axis is None else slice(None) for axis in self.axes)]
+        present = [axis for axis in self.axes if axis is not None]
+        return kept.transpose([present.index(axis) for axis in range(len(present))])
+
+    def radii(self, name: str, given: Any, third_axis: str | None, in_time: int) -> Radii:
+        """A radius for z, y and x from one for all, or from one for each axis in the array's order."""
+        axes = self.axes[2:]
+        if not isinstance(given, tuple):
+            z = {"volume": given, "time": int(in_time), None: 0}[third_axis]
+            return z, given, given
+        present = sorted(axis for axis in axes if axis is not None)
+        if self.third_axis == "time" and len(given) == 2:
+            return int(in_time) * bool(third_axis), given[0], given[1]
+        if len(given) != len(present):
+            raise ValueError(
+                f"{name} has {len(given)} radii, but the image has {len(present)} such axes."
+            )
+        z, y, x = (0 if axis is None else given[present.index(axis)] for axis in axes)
+        return z * bool(third_axis), y, x
+
     def sizes(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         return tuple(1 if axis is None else shape[axis] for axis in self.axes)
 
 
+PLANAR = Layout((0, 1, 2, 3, 4))
+
+
 def of_image(shape: tuple[int, ...], options: Options) -> Layout:
     named: dict[str, int] = {}
-    for name in ("batch_axis", "channel_axis"):
+    for name in ("batch_axis", "time_axis", "channel_axis"):
         axis = getattr(options, name)
         if not isinstance(axis, int):
             continue
@@ -45,12 +72,15 @@ def of_image(shape: tuple[int, ...], options: Options) -> Layout:
                 f"Axis {spatial[0]} of an image of shape {shape} could be colour or slices. Pass "
                 f"channel_axis={spatial[0]} for colour, or channel_axis=None for slices."
             )
-    if len(spatial) != 2:
+    time = named.get("time_axis")
+    if len(spatial) not in ((2, 3) if time is None else (2,)):
         raise ValueError(
-            f"An image needs 2 spatial axes, but shape {shape} leaves {len(spatial)}. "
-            "Name any others with channel_axis and batch_axis."
+            f"An image needs 2 spatial axes and a volume 3, or 2 with time_axis, but shape {shape} "
+            f"leaves {len(spatial)}. Name any others with channel_axis and batch_axis."
         )
-    layout = Layout((named.get("batch_axis"), named.get("channel_axis"), None, *spatial))
+    third_axis = "time" if time is not None else "volume" if len(spatial) == 3 else None
+    axes = (named.get("batch_axis"), named.get("channel_axis"), *[time, *spatial][-3:])
+    layout = Layout(axes, third_axis)
     _check_channels("image", shape, layout)
     return layout
 
@@ -78,6 +108,21 @@ def of_companion(
         )
     _check_channels(name, shape, layout)
     return layout
+
+
+def spread_over(name: str, array: Array, image_shape: tuple[int, ...], image: Layout) -> Array:
+    """A planar view of an array that broadcasts to the image's pixels, or else to the image."""
+    channel = image.axes[1]
+    pixels = tuple(size for axis, size in enumerate(image_shape) if axis != channel)
+    for shape in (pixels, image_shape):
+        padded = (1,) * (len(shape) - array.ndim) + array.shape
+        if len(padded) == len(shape) and all(
+            a in (1, b) for a, b in zip(padded, shape, strict=True)
+        ):
+            return of_companion(name, shape, image_shape, image).planar(array.reshape(padded))
+    raise ValueError(
+        f"{name} has shape {array.shape}, which does not fit an image of {image_shape}."
+    )
 
 
 def _check_channels(name: str, shape: tuple[int, ...], layout: Layout) -> None:

@@ -10,11 +10,18 @@ import numpy as np
 
 from .backends import NAMES
 from .backends.interface import MAX_PATCH_RADIUS, MAX_SEARCH_RADIUS
+from .methods.presets import WHOLE_IMAGE
+from .noise.model import KINDS, NoiseModel
+
+MAX_ITERATIONS = 1000
 
 CHOICES: dict[str, Sequence[str]] = {
-    "preset": ("balanced", "classic", "ipol", "bnlm"),
+    "preset": ("fast", "balanced", "best", "classic", "ipol", "bnlm", "texture"),
     "aggregation": ("pixelwise", "patchwise"),
     "center_weight": ("max", "one", "zero", "sure"),
+    "search": ("window", "tree"),
+    "adapt": ("h", "patch", "search"),
+    "noise": KINDS,
     "backend": ("auto", *NAMES),
 }
 
@@ -23,27 +30,45 @@ CHOICES: dict[str, Sequence[str]] = {
 class Options:
     """The arguments of `denoise` that are not arrays. None stands for the preset's value."""
 
-    sigma: float | None = None
+    sigma: Any = None
+    """A number, or an array that is checked against each image."""
     preset: str = "balanced"
     channel_axis: int | str | None = "auto"
     batch_axis: int | None = None
-    patch_radius: int | None = None
-    search_radius: int | None = None
+    time_axis: int | None = None
+    patch_radius: int | tuple[int, ...] | None = None
+    search_radius: int | tuple[int, ...] | None = None
     h: float | None = None
     prune: float | None = None
     aggregation: str | None = None
     center_weight: str | None = None
     patch_sigma: float | None = None
     subtract_noise: bool | None = None
+    iterations: int | None = None
+    step: float | None = None
+    search: str | None = None
+    overlap: float | None = None
+    locality: float | None = None
+    adapt: str | None = None
+    noise: str | NoiseModel | None = None
     data_range: float | None = None
+    check_finite: bool = True
     backend: str = "auto"
     threads: int | None = None
+
+    @property
+    def names_axes(self) -> bool:
+        return (self.channel_axis, self.batch_axis, self.time_axis) != ("auto", None, None)
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
             value = getattr(self, name)
             unset = value is None and name not in ("preset", "backend")
-            if not unset and not (isinstance(value, str) and value in choices):
+            if (
+                not unset
+                and not (name == "noise" and isinstance(value, NoiseModel))
+                and not (isinstance(value, str) and value in choices)
+            ):
                 listed = ", ".join(map(repr, choices))
                 raise ValueError(f"Unknown {name} {value!r}. Choose from {listed}.")
         for name, check in _CHECKS.items():
@@ -73,6 +98,31 @@ def integer(name: str, value: Any, low: float = -math.inf, high: float = math.in
     return int(float(value))
 
 
+def _sigma(name: str, value: Any) -> Any:
+    return (
+        value
+        if isinstance(value, list | tuple) or getattr(value, "ndim", 0)
+        else number(name, value)
+    )
+
+
+def _step(name: str, value: Any) -> float:
+    if (step := number(name, value, zero=False)) > 1:
+        raise ValueError(f"{name} must be more than 0 and at most 1, not {value}.")
+    return step
+
+
+def _radii(name: str, value: Any, most: int) -> int | tuple[int, ...]:
+    if isinstance(value, list | tuple) or getattr(value, "ndim", 0) == 1:
+        return tuple(integer(name, radius, 0, most) for radius in value)
+    return integer(name, value, 0, most)
+
+
+def _search_radii(name: str, value: Any) -> int | tuple[int, ...]:
+    whole = isinstance(value, numbers.Real) and value in (math.inf, WHOLE_IMAGE)
+    return WHOLE_IMAGE if whole else _radii(name, value, MAX_SEARCH_RADIUS)
+
+
 def _flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, not {value!r}.")
@@ -86,13 +136,19 @@ def _channel_axis(name: str, value: Any) -> int | str:
 
 
 _CHECKS: dict[str, Any] = {
-    "sigma": number,
+    "sigma": _sigma,
+    "overlap": number,
+    "locality": number,
+    "step": _step,
+    "iterations": lambda *field: integer(*field, 1, MAX_ITERATIONS),
+    "time_axis": integer,
+    "check_finite": _flag,
     "h": number,
     "prune": lambda *field: number(*field, infinite=True),
     "patch_sigma": lambda *field: number(*field, zero=False, infinite=True),
     "data_range": lambda *field: number(*field, zero=False),
-    "patch_radius": lambda *field: integer(*field, 0, MAX_PATCH_RADIUS),
-    "search_radius": lambda *field: integer(*field, 0, MAX_SEARCH_RADIUS),
+    "patch_radius": lambda *field: _radii(*field, MAX_PATCH_RADIUS),
+    "search_radius": _search_radii,
     "threads": lambda *field: integer(*field, 1, 4096),
     "batch_axis": integer,
     "channel_axis": _channel_axis,

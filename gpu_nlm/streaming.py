@@ -8,7 +8,8 @@ import numpy as np
 
 from .backends.cuda import Cuda
 from .backends.interface import Array
-from .task import Task, run
+from .runner import run
+from .task import Task
 
 SLOTS_PER_DEVICE = 3
 """One frame going up, one being filtered and one coming down."""

@@ -1,19 +1,18 @@
-"""One array's way through a back end: checked, settled, then filtered block by block."""
+"""Checks a call's arrays against each other, and settles its jobs."""
 
-from collections import deque
-from collections.abc import Callable
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from . import blocks, interop, layout, planes
+from . import interop, layout, sampling
 from .backends import cuda
-from .backends.interface import Array, Backend, Tick
-from .blocks import Block
-from .job import Job, settle
+from .backends.interface import Array, Radii
+from .job import Inputs, Job
 from .options import Options
 from .progress import Progress
+from .settle import settle
 
 
 @dataclass(frozen=True)
@@ -21,99 +20,104 @@ class Task:
     image: Array
     """With the caller's axes."""
     layout: layout.Layout
-    guide: Array | None
-    """With planar axes."""
+    beside: tuple[Array | None, ...]
+    """The planar guide, mask and map of sigma."""
     jobs: list[Job]
+    progress: Progress | None = None
+    origin: Radii = (0, 0, 0)
+    """Where the image starts, if it is a chunk of a larger one."""
+
+    @property
+    def inputs(self) -> Inputs:
+        return Inputs(self.layout.planar(self.image), *self.beside)
+
+    def carrying(self, passenger: np.ndarray) -> "Task":
+        """A planar task that averages a second image with this one's weights, as more channels."""
+        image, guide, mask, sigma = self.inputs
+        both = np.concatenate([image, self.layout.planar(passenger)], axis=1)
+        if sigma is not None and sigma.shape[1] > 1:
+            sigma = np.concatenate([sigma, sigma], axis=1)
+        jobs = [job.carrying(image.shape[1]) for job in self.jobs]
+        return replace(
+            self, image=both, layout=layout.PLANAR, beside=(guide, mask, sigma), jobs=jobs
+        )
 
 
-def prepare(image: Any, options: Options, guide: Any = None) -> Task:
+def prepare(
+    image: Any, options: Options, guide: Any = None, mask: Any = None,
+    progress: Progress | None = None,
+) -> Task:  # fmt: skip
+    """A Task is passed through, so that `Denoiser.map` can take files with differing axes."""
+    if isinstance(image, Task):
+        return image
     array = interop.borrow(image, "image")
     axes = layout.of_image(array.shape, options)
+    planes = axes.planar(array)
     if guide is not None:
-        if interop.device_of(guide) != interop.device_of(image):
-            raise ValueError("guide must be on the same device as the image.")
-        guide = interop.borrow(guide, "guide")
+        guide = _beside("guide", guide, array)
         guide = layout.of_companion("guide", guide.shape, array.shape, axes).planar(guide)
-    return Task(array, axes, guide, settle(axes.planar(array), guide, options))
+    mask = planar_mask(mask, image, array, axes)
+    sigmas, sigma_map = _sigmas(options, array, axes)
+
+    has_holes = mask is not None
+    if not has_holes and options.check_finite and array.dtype.kind == "f":
+        has_holes = sampling.is_lazy(array) or not all(map(math.isfinite, sampling.extremes(array)))
+    jobs = settle(Inputs(planes, guide, mask, sigma_map), axes, options, sigmas, has_holes)
+    return Task(array, axes, (guide, mask, sigma_map), jobs, progress)
 
 
-def run(
-    task: Task, backend: Backend, out: Array | None = None, progress: Progress | None = None
-) -> Array:
-    """Denoise into `out`, or into a new array like the image."""
-    xp = np if isinstance(task.image, np.ndarray) else cuda.cupy()
-    if out is None:
-        out = xp.empty_like(task.image)
-    image, target = task.layout.planar(task.image), task.layout.planar(out)
-    sources = [image] if task.guide is None else [image, task.guide]
-    # Writing over an input is safe if each block waits for its neighbours to be read. That
-    # reasoning holds only where the two are laid out alike.
-    overlaps = [xp.may_share_memory(source, target) for source in sources]
-    for index, source in enumerate(sources):
-        if overlaps[index] and _placement(source) != _placement(target):
-            sources[index], overlaps[index] = source.copy(), False
-
-    total, done = image.size // image.shape[1], 0
-
-    def advance(pixels: float) -> None:
-        if progress:
-            progress(done + int(pixels), total)
-
-    with backend.active(), np.errstate(over="ignore", invalid="ignore"):
-        for job in task.jobs:
-            whole = Block((job.items, *map(range, image.shape[2:])))
-            if job.nlm is None:
-                target[whole.index()] = sources[0][whole.index()]
-            else:
-                _run_job(job, backend, whole, sources, target, any(overlaps), advance)
-            done += whole.pixels
-            advance(0)
-    return out
+def planar_mask(mask: Any, image: Any, array: Array, axes: layout.Layout) -> Array | None:
+    """The caller's mask, joined with the image's own if that is a masked array."""
+    if mask is not None:
+        mask = layout.spread_over("mask", _beside("mask", mask, array, "biuf"), array.shape, axes)
+        mask = _broadcast(mask, axes.planar(array))
+    if interop.is_masked(image):
+        unmasked = axes.planar(~np.ma.getmaskarray(image))
+        return unmasked if mask is None else np.logical_and(unmasked, mask)
+    return mask
 
 
-def _run_job(
-    job: Job, backend: Backend, whole: Block, sources: list[Array], target: Array, in_place: bool,
-    advance: Callable[[float], None],
-) -> None:  # fmt: skip
-    """Filter block by block, with smaller blocks whenever memory runs out."""
-    shape = target.shape
-    each = job.bytes_per_pixel(backend, *[*sources, None][:2])
-    waiting = deque(
-        blocks.split(whole, job.halo, shape, backend.budget(each * whole.pixels) // each)
-    )
-    unwritten: dict[Block, Array] = {}
-    done = 0
+def _sigmas(
+    options: Options, image: Array, axes: layout.Layout
+) -> tuple[np.ndarray | None, Array | None]:
+    """Either a table with axes (item, channel), or a map; or neither."""
+    if options.sigma is None or isinstance(options.sigma, float):
+        return None if options.sigma is None else np.full((1, 1), options.sigma), None
+    sigma = interop.borrow(options.sigma, "sigma")
+    items, channels, *_ = axes.sizes(image.shape)
+    if sigma.ndim > 1:
+        sigma = layout.spread_over("sigma", sigma, image.shape, axes)
+    elif len(sigma) not in (1, items, channels):
+        raise ValueError(
+            f"sigma has {len(sigma)} numbers, for {channels} channels and {items} batch items."
+        )
+    elif len(sigma) == items == channels > 1:
+        raise ValueError(
+            f"sigma's {items} numbers could be for the channels or for the batch's items. "
+            "Give it the image's number of axes, with all the others of length 1."
+        )
+    else:
+        sigma = sigma.reshape((1, -1, 1, 1, 1) if len(sigma) == channels else (-1, 1, 1, 1, 1))
 
-    def tick(share: float) -> None:
-        advance(done + share * waiting[0].pixels)
-
-    while waiting:
-        try:
-            tick(0)
-            unwritten[waiting[0]] = _filter(job, backend, waiting[0], sources, tick)
-        except MemoryError:
-            most = waiting[0].grown(job.halo, shape).pixels // 2
-            parts = [
-                part for block in waiting for part in blocks.split(block, job.halo, shape, most)
-            ]
-            if len(parts) == len(waiting):
-                raise
-            waiting = deque(parts)
-            continue
-        done += waiting.popleft().pixels
-        for block in list(unwritten):
-            if not (in_place and any(map(block.grown(job.halo, shape).meets, waiting))):
-                backend.store(target[block.index()], unwritten.pop(block))
+    if sigma.shape[2:] != (1, 1, 1):
+        if options.noise not in (None, "gaussian"):
+            raise ValueError("A map of sigma is for white Gaussian noise. Leave out noise.")
+        return None, _broadcast(_beside("sigma", sigma, image), axes.planar(image))
+    table = sampling.to_host(sigma).astype(float)[:, :, 0, 0, 0]
+    if not (np.isfinite(table) & (table >= 0)).all():
+        raise ValueError(f"sigma must be 0 or more and finite, not {table.ravel().tolist()}.")
+    return table, None
 
 
-def _filter(job: Job, backend: Backend, block: Block, sources: list[Array], tick: Tick) -> Array:
-    outer = block.grown(job.halo, sources[0].shape)
-    image, *guide = (backend.fetch(source[outer.index()]) for source in sources)
-    change = job.change(backend, image, guide[0] if guide else None, tick)
-    inner = block.index(outer)
-    return planes.add_change(backend, image[inner], change[inner], job.unit)
+def _beside(name: str, foreign: Any, image: Array, kinds: str = "iuf") -> Array:
+    """Borrow an array that goes with the image. One on the host may go with any image."""
+    if interop.device_of(foreign) not in (None, interop.device_of(image)):
+        raise ValueError(f"{name} must be on the same device as the image, or on the host.")
+    array = interop.borrow(foreign, name, kinds)
+    return array.compute() if sampling.is_lazy(array) and not sampling.is_lazy(image) else array
 
 
-def _placement(array: Array) -> tuple[Any, ...]:
-    pointer = array.ctypes.data if isinstance(array, np.ndarray) else array.data.ptr
-    return pointer, array.shape, array.strides, array.dtype
+def _broadcast(array: Array, image: Array) -> Array:
+    """Over the planar image's pixels, but with its own channels."""
+    xp = cuda.cupy() if sampling.on_device(array) else np
+    return xp.broadcast_to(array, (len(image), array.shape[1], *image.shape[2:]))

@@ -16,25 +16,9 @@ __device__ float weight_at(const Problem& p, const float* guide, const float* no
         const float other = norms[position(p, at.item, at.z + dz, at.y + dy, at.x + dx)];
         if (fabsf(own - other) > p.prune) return 0.0f;
     }
-    const int rz = p.patch_radius[0], ry = p.patch_radius[1], rx = p.patch_radius[2];
-    float squares = 0.0f;
-    for (int channel = 0; channel < p.guide_channels; ++channel) {
-        const long long plane = (long long)at.item * p.guide_channels + channel;
-        for (int kz = -rz; kz <= rz; ++kz) {
-            for (int ky = -ry; ky <= ry; ++ky) {
-                const float* own = guide + position(p, plane, at.z + kz, at.y + ky, 0);
-                const float* other = guide + position(p, plane, at.z + kz + dz, at.y + ky + dy, 0);
-                float in_row = 0.0f;
-                for (int kx = -rx; kx <= rx; ++kx) {
-                    const float difference = other[mirrored(at.x + kx + dx, p.width)] -
-                                             own[mirrored(at.x + kx, p.width)];
-                    in_row += p.taps[2][kx + rx] * difference * difference;
-                }
-                squares += p.taps[0][kz + rz] * p.taps[1][ky + ry] * in_row;
-            }
-        }
-    }
-    return weight_of(squares, p.gain, p.lift, fade_at(p, dz, dy, dx));
+    const float squares = patch_squares(p, guide, at, dz, dy, dx);
+    const float weight = weight_of(squares, p.gain, p.lift, fade_at(p, dz, dy, dx));
+    return weight < p.cutoff ? 0.0f : weight;
 }
 
 template <class Visit>

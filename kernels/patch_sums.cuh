@@ -5,12 +5,7 @@
 // subtracted, so a hot pixel leaves no rounding error outside its own patches.
 #pragma once
 
-#define UNROLL _Pragma("unroll")
-// An unrolled loop, so that arrays indexed by it stay in registers.
-#define FOR(index, count) UNROLL for (int index = 0; index < (count); ++index)
-
-constexpr int LANES = 32;
-constexpr unsigned WHOLE_WARP = 0xffffffffu;
+// Include problem.cuh first.
 
 // out[i] = sum over k of taps[k] * in[i + k], or the plain sum where FLAT.
 template <int RADIUS, bool FLAT, int COUNT>

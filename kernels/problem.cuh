@@ -4,6 +4,12 @@
 // position in an array needs 64 bits.
 #pragma once
 
+// An unrolled loop, so that arrays indexed by it stay in registers.
+#define FOR(index, count) _Pragma("unroll") for (int index = 0; index < (count); ++index)
+#define ROLLED _Pragma("unroll 1")
+
+constexpr int LANES = 32;
+constexpr unsigned WHOLE_WARP = 0xffffffffu;
 constexpr int MAX_PATCH_RADIUS = 32;
 
 // Passed by value. PROBLEM in gpu_nlm/backends/cuda/plan.py has the same layout.
@@ -15,7 +21,7 @@ struct Problem {
     int prunes, center_is_max;
     // log2 w = min(gain * (patch sum of squares over all channels) + lift, 0) + fade . offset^2
     float gain, lift, fade[3];
-    float prune, pedestal, center;
+    float prune, pedestal, center, cutoff;
     float taps[3][2 * MAX_PATCH_RADIUS + 1];
 };
 
@@ -77,4 +83,28 @@ __device__ inline float weight_of(float squares, float gain, float lift, float f
 __device__ inline float inverse_total(const Problem& p, float others, float largest) {
     const int covering = (2 * p.spread[0] + 1) * (2 * p.spread[1] + 1) * (2 * p.spread[2] + 1);
     return 1.0f / ((others + fmaxf(p.center_is_max ? largest : 0.0f, p.center)) * covering);
+}
+
+// The squared differences between two patches, summed over channels, straight from global memory.
+__device__ inline float patch_squares(const Problem& p, const float* guide, Pixel at, int dz, int dy,
+                                      int dx) {
+    const int rz = p.patch_radius[0], ry = p.patch_radius[1], rx = p.patch_radius[2];
+    float squares = 0.0f;
+    for (int channel = 0; channel < p.guide_channels; ++channel) {
+        const long long plane = (long long)at.item * p.guide_channels + channel;
+        for (int kz = -rz; kz <= rz; ++kz) {
+            for (int ky = -ry; ky <= ry; ++ky) {
+                const float* own = guide + position(p, plane, at.z + kz, at.y + ky, 0);
+                const float* other = guide + position(p, plane, at.z + kz + dz, at.y + ky + dy, 0);
+                float in_row = 0.0f;
+                for (int kx = -rx; kx <= rx; ++kx) {
+                    const float difference = other[mirrored(at.x + kx + dx, p.width)] -
+                                             own[mirrored(at.x + kx, p.width)];
+                    in_row += p.taps[2][kx + rx] * difference * difference;
+                }
+                squares += p.taps[0][kz + rz] * p.taps[1][ky + ry] * in_row;
+            }
+        }
+    }
+    return squares;
 }

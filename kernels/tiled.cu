@@ -17,10 +17,10 @@
 //   PATCH_Z/Y/X, SEARCH_Z/Y/X      the radii
 //   GUIDE_CHANNELS                 the guide's channels
 //   VALUE_CHANNELS                 0 where the values are the guide, or are not needed
-//   BOX, PRUNES, CENTER_IS_MAX     0 or 1
+//   BOX, PRUNES, CUTS_OFF, CENTER_IS_MAX    0 or 1
 //   ROWS, COLUMNS, WARPS           the tile
-#include "patch_sums.cuh"
 #include "problem.cuh"
+#include "patch_sums.cuh"
 
 enum Sweep { PIXELWISE, TOTALS, PATCHWISE };
 
@@ -142,6 +142,7 @@ __device__ inline void visit(Thread& t, const Problem& p, float gain, int dz, in
     FOR(row, WEIGHT_ROWS) FOR(c, COLUMNS) {
         float weight = weight_of(weights[c][row], gain, p.lift, fade);
         if (PRUNES && fabsf(Norms::at(moved, 0, c, row) - t.norms[c][row]) > p.prune) weight = 0.0f;
+        if (CUTS_OFF && weight < p.cutoff) weight = 0.0f;
         weights[c][row] = SPREADS ? weight * t.inverse_totals[c][row] : weight;
     }
 
@@ -212,14 +213,14 @@ extern "C" __global__ void __launch_bounds__(THREADS)
     fill(0);
     start(t, p, totals, corner);
 
-    _Pragma("unroll 1") for (int step = 0; step <= 2 * SEARCH_Z; ++step) {
+    ROLLED for (int step = 0; step <= 2 * SEARCH_Z; ++step) {
         const int dz = step <= SEARCH_Z ? step : SEARCH_Z - step;
         if (dz) {
             __syncthreads();
             fill(dz);
         }
         const unsigned skipped = dz == 0;  // The centre is no candidate.
-        _Pragma("unroll 1") for (unsigned i = warp; i < WINDOW - skipped; i += WARPS) {
+        ROLLED for (unsigned i = warp; i < WINDOW - skipped; i += WARPS) {
             const unsigned offset = i + (i >= WINDOW / 2 ? skipped : 0);
             visit(t, p, gain, dz, (int)(offset / WINDOW_WIDTH) - SEARCH_Y,
                   (int)(offset % WINDOW_WIDTH) - SEARCH_X);

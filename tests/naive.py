@@ -5,6 +5,7 @@ import itertools
 import math
 
 import numpy as np
+from scipy.fft import dctn, idctn
 
 
 def reflect(index, size):
@@ -23,11 +24,14 @@ def plus(p, k):
 
 def naive(
     guide, values, patch_radius, search_radius, h, bias=0.0, prune=math.inf, patch_sigma=math.inf,
-    falloff=(math.inf,) * 3, center=None, patchwise=False, pedestal=0.0,
+    falloff=(math.inf,) * 3, center=None, patchwise=False, pedestal=0.0, cutoff=0.0,
+    even_patch=False,
 ):  # fmt: skip
     """Arrays have axes (channel, z, y, x). `center` is a weight, or None for the largest."""
     patch, window = cube(patch_radius), cube(search_radius)
     g = np.array([math.exp(-sum(a * a for a in k) / (2 * patch_sigma**2)) for k in patch])
+    if even_patch:
+        g *= [all(a > -r or r == 0 for a, r in zip(k, patch_radius, strict=True)) for k in patch]
     g /= g.sum()
 
     def at(array, p):
@@ -49,6 +53,7 @@ def naive(
             fade = math.exp(-sum((a / width) ** 2 for a, width in zip(o, falloff, strict=True)) / 2)
             kept = abs(norm(p) - norm(q)) <= prune
             weights[o] = kept * fade * math.exp(-max(distance - bias, 0) / h**2)
+            weights[o] *= weights[o] >= cutoff
         largest = max(weights.values(), default=0.0)
         weights[0, 0, 0] = max(largest if center is None else center, 1e-8)
         return {o: weight / sum(weights.values()) for o, weight in weights.items()}
@@ -59,3 +64,20 @@ def naive(
         for o in window:
             out[:, *x] += at(values, plus(x, o)) * np.mean([shares(p)[o] for p in covering])
     return out
+
+
+def naive_wiener(guide, values, noise, sharpness):
+    """Patch by patch, on arrays with axes (y, x)."""
+    size = len(noise)
+    guide, values = (np.pad(array, size - 1, mode="reflect") for array in (guide, values))
+    sums, weights = np.zeros(values.shape), np.zeros(values.shape)
+    for y, x in np.ndindex(values.shape[0] - size + 1, values.shape[1] - size + 1):
+        patch = np.s_[y : y + size, x : x + size]
+        ratio = (dctn(guide[patch], norm="ortho") ** 2 / np.outer(noise, noise)) ** 2**sharpness
+        kept = ratio / (1 + ratio)
+        kept[0, 0] = 1
+        sums[patch] += (
+            idctn(kept * dctn(values[patch], norm="ortho"), norm="ortho") / (kept**2).sum()
+        )
+        weights[patch] += 1 / (kept**2).sum()
+    return (sums / weights)[size - 1 : 1 - size, size - 1 : 1 - size]

@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 
 from gpu_nlm import backends
 from gpu_nlm.backends import reference
-from gpu_nlm.backends.interface import Filter
+from gpu_nlm.backends.interface import Filter, Leaves, Wiener
 
 from .images import assert_close, noisy
-from .naive import naive
+from .naive import naive, naive_wiener
 
 TOLERANCE = 1e-4 * 255
 
@@ -58,6 +58,12 @@ CASES = {
     "volume patchwise": (Filter((1, 1, 1), (1, 2, 2), 12.0, 450.0, **BNLM), (1, 1, 36, 7, 6), 0),
     "thin volume": (Filter((2, 0, 1), (3, 1, 0), 12.0, 450.0, **BNLM), (1, 1, 2, 7, 6), 2),
     "volume, many channels": (Filter((1, 1, 0), (1, 0, 1), 30.0, **BNLM), (1, 30, 3, 5, 6), 0),
+    "as scikit-image": (
+        flat(2, 2, 25.0, center=1.0, cutoff=0.0067, even_patch=True),
+        (1, 1, 1, 9, 11),
+        0,
+    ),
+    "cutoff, many channels": (flat(1, 1, 45.0, cutoff=0.6), (1, 70, 1, 4, 5), 0),
     "time": (Filter((0, 1, 1), (1, 2, 2), 12.0, 450.0, **BNLM), (1, 1, 4, 9, 11), 0),
 }
 
@@ -68,14 +74,18 @@ def inputs(shape, value_channels):
     return guide, values if value_channels else guide
 
 
-def change(name, nlm, guide, values):
+def change(name, nlm, guide, values, leaves=None):
     backend = backends.select(name)
     with backend.active():
         on_guide = backend.fetch(guide).astype(backend.real, order="C")
         separate = backend.fetch(values).astype(backend.real, order="C")
-        result = backend.change(
-            nlm, on_guide, on_guide if values is guide else separate, lambda _: None
-        )
+        arrays = on_guide, on_guide if values is guide else separate
+        if leaves:
+            result = backend.change_in_leaves(nlm, *arrays, leaves)
+        elif isinstance(nlm, Wiener):
+            result = backend.shrink(nlm, *arrays)
+        else:
+            result = backend.change(nlm, *arrays, lambda _: None)
         found = np.empty(values.shape, backend.real)
         backend.store(found, result)
     return found
@@ -153,3 +163,51 @@ def test_pruning_never_drops_a_close_patch():
     distances = 100 * np.sqrt(-np.log(np.concatenate(dropped)))
     assert distances.size > 1000
     assert distances.min() > 25
+
+
+WIENERS = {
+    "gentle": (Wiener((11.0,) * 12), (1, 1, 1, 45, 150)),
+    "sharp, coloured noise": (Wiener(tuple(np.linspace(60.0, 20.0, 8)), 3), (2, 2, 2, 9, 30)),
+    "largest, on a tiny image": (Wiener((11.0,) * 16), (1, 1, 1, 1, 3)),
+    "tall": (Wiener((20.0, 9.0), 1), (1, 1, 1, 130, 3)),
+}
+
+
+@pytest.mark.parametrize("backend", ["cuda", "cpu"], indirect=True)
+@pytest.mark.parametrize("case", WIENERS)
+def test_wiener_step_matches_the_reference(backend, case):
+    wiener, shape = WIENERS[case]
+    guide, values = inputs(shape, shape[1])
+    expected = change("numpy", wiener, guide, values)
+    assert abs(expected).max() > 20 * TOLERANCE
+    assert_close(change(backend, wiener, guide, values), expected, TOLERANCE)
+
+
+@pytest.mark.parametrize("sharpness", [0, 2])
+def test_reference_wiener_step_matches_a_naive_loop(sharpness):
+    guide, values = inputs((1, 1, 1, 5, 7), 1)
+    wiener = Wiener((30.0, 20.0, 25.0, 10.0), sharpness)
+    expected = naive_wiener(
+        guide[0, 0, 0].astype(float), values[0, 0, 0].astype(float), **asdict(wiener)
+    )
+    assert_close((values + change("numpy", wiener, guide, values))[0, 0, 0], expected, 1e-9)
+
+
+@pytest.mark.parametrize("channels", [(1, 0), (3, 5)])
+@pytest.mark.parametrize("settings", [{}, {"prune": 10.0, "center": 1.0, "patch_sigma": 1.0}])
+def test_leaves_that_list_the_window_give_the_windowed_filter(backend, channels, settings):
+    """Away from the border, where the window would be mirrored. Locality is then a fall-off."""
+    guide, values = inputs((1, channels[0], 1, 18, 19), channels[1])
+    nlm = flat(2, 3, h=25.0, bias=0.0, **settings)
+    numbers = np.arange(18 * 19, dtype=np.int32).reshape(18, 19)
+    pixels = np.random.default_rng(0).permutation(numbers.ravel())
+    lists = [
+        numbers[max(y - 3, 0) : y + 4, max(x - 3, 0) : x + 4].ravel() for y, x in np.ndindex(18, 19)
+    ]
+    starts = np.cumsum([0, *map(len, lists)], dtype=np.int64)
+    leaves = Leaves(pixels, pixels, starts, np.concatenate(lists), locality=25.0**2 / 8)
+
+    found = change(backend, nlm, guide, values, leaves)
+    windowed = change("numpy", replace(nlm, falloff=(2.0, 2.0, 2.0)), guide, values)
+    assert_close(found[..., 3:-3, 3:-3], windowed[..., 3:-3, 3:-3], TOLERANCE)
+    assert_close(found, change("numpy", nlm, guide, values, leaves), TOLERANCE)

@@ -21,8 +21,14 @@ Tick: TypeAlias = Callable[[float], None]
 CENTER_FLOOR = 1e-8
 """The least centre weight. A pixel whose other weights all underflow keeps its value."""
 
+TOLERANCE = 1e-4
+"""How far any pixel may be from the reference's, as a share of the data range."""
+
 MAX_PATCH_RADIUS = 32
 MAX_SEARCH_RADIUS = 128
+
+ROUNDING = 2.0**-19
+"""A Wiener step's change is dropped under this share of the value, so a constant stays constant."""
 
 LARGEST = 2.0**50
 """Back ends may assume that no input is larger, so that sums of squares fit a float32."""
@@ -50,6 +56,10 @@ class Filter:
     patchwise: bool = False
     pedestal: float = 0.0
     """A constant already taken off the guide. Only the norms, and so pruning, depend on it."""
+    cutoff: float = 0.0
+    """Smaller weights are 0, as in scikit-image and OpenCV."""
+    even_patch: bool = False
+    """Leave out the patch's first row on each axis, as scikit-image does. Pixelwise, unpruned."""
 
     @property
     def prunes(self) -> bool:
@@ -57,7 +67,7 @@ class Filter:
 
     @property
     def is_box(self) -> bool:
-        return self.patch_sigma == math.inf
+        return self.patch_sigma == math.inf and not self.even_patch
 
     @property
     def spread(self) -> Radii:
@@ -77,6 +87,8 @@ class Filter:
                 np.exp(-0.5 * (np.arange(-radius, radius + 1) / self.patch_sigma) ** 2)
                 for radius in self.patch_radius
             ]
+        for bell in bells:
+            bell[0] *= not self.even_patch or len(bell) == 1
         return [bell / bell.sum() for bell in bells]
 
     def exponent(self) -> tuple[float, float, list[float]]:
@@ -89,6 +101,55 @@ class Filter:
         return gain, min(-gain * self.bias, 1e38), fade
 
 
+@dataclass(frozen=True)
+class Wiener:
+    """Shrinks the cosine coefficients of every square patch, each channel and slice by itself.
+
+    Where the guide's coefficient is c, the values' keeps the share r / (1 + r), with
+    r = (c^2 / noise)^(2^sharpness). The mean is always kept. The patches that cover a pixel are
+    then averaged, each with weight 1 / (sum of its shares squared).
+    """
+
+    noise: tuple[float, ...]
+    """One factor for each frequency along an axis, and so as many as the patch's side, at most 16.
+    A coefficient's noise is the product of its two."""
+    sharpness: int = 0
+
+    @property
+    def size(self) -> int:
+        return len(self.noise)
+
+    @property
+    def halo(self) -> Radii:
+        return 0, self.size - 1, self.size - 1
+
+    def inverse_noise(self) -> np.ndarray:
+        """By vertical, then horizontal frequency."""
+        return 1 / np.outer(self.noise, self.noise)
+
+
+@dataclass(frozen=True)
+class Leaves:
+    """For each pixel of a flat image, a list of candidates. Pixels are numbered y * width + x."""
+
+    pixels: np.ndarray
+    """Every pixel once, as int32, with those that share a leaf together."""
+    homes: np.ndarray
+    """The leaf of each of `pixels`, as int32."""
+    starts: np.ndarray
+    """Where each leaf's candidates start, and then where the last one's end, as int64."""
+    candidates: np.ndarray
+    """As int32. A pixel may be among its own, and is then passed over."""
+    locality: float = 0.0
+    """This times the squared distance between two pixels is added to that between their patches."""
+
+
+def cosines(size: int) -> np.ndarray:
+    """The orthonormal DCT-II, a frequency a row."""
+    basis = np.cos(np.pi * np.outer(np.arange(size), np.arange(size) + 0.5) / size)
+    return basis / np.linalg.norm(basis, axis=1, keepdims=True)
+
+
 class Backend:
     """Runs the filter. This base holds what the back ends that work in host memory share."""
 
@@ -96,6 +157,13 @@ class Backend:
     xp: ModuleType = np
     """The array library that `change` takes and returns."""
     real: type[np.floating[Any]] = np.float32
+
+    def owns(self, array: Array) -> bool:
+        """Whether `fetch` returns the array itself."""
+        return isinstance(array, self.xp.ndarray)
+
+    def describe(self) -> str:
+        return self.name
 
     def change(self, nlm: Filter, guide: Array, values: Array, tick: Tick) -> Array:
         """Return the filtered values minus the values.
@@ -106,6 +174,14 @@ class Backend:
         Returning the change lets the caller add it to data of any precision: what the filter
         leaves alone then comes back bit for bit.
         """
+        raise NotImplementedError
+
+    def change_in_leaves(self, nlm: Filter, guide: Array, values: Array, leaves: Leaves) -> Array:
+        """As `change`, pixelwise on one flat image, with the leaves in place of the window."""
+        raise NotImplementedError
+
+    def shrink(self, wiener: Wiener, guide: Array, values: Array) -> Array:
+        """As `change`, for arrays of one shape."""
         raise NotImplementedError
 
     def planes_needed(self, nlm: Filter, guide_channels: int, separate_channels: int) -> int:

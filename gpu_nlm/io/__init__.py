@@ -2,11 +2,13 @@
 
 import importlib
 from collections.abc import Callable
+from dataclasses import replace
+from io import BytesIO
 from pathlib import Path
 from typing import Any
 
 from .atomic import replacing
-from .picture import FileError, Picture
+from .picture import FileError, Picture, guess_axes
 
 MOST_MEGAPIXELS = 1000
 
@@ -60,6 +62,18 @@ def check_writable(path: Path) -> str:
         if path.name.lower().endswith(suffixes):
             return writer
     raise FileError(f"{path.name} has no known ending. Use one of {', '.join(SUFFIXES)}.")
+
+
+def check_fits(picture: Picture, path: Path) -> None:
+    """Refuse now what `write` would refuse after the work, by writing one pixel of each page."""
+    writer = check_writable(path)
+    if picture.format != "nifti" and not writer.startswith("tiff"):
+        corners = [
+            replace(part, pixels=part.pixels[tuple(slice(1 if a in "YX" else None) for a in axes)])
+            for part in picture.parts
+            for axes in [part.axes or guess_axes(part.pixels)]
+        ]
+        _function(writer)(replace(picture, parts=corners, notes=[]), BytesIO())
 
 
 def write(picture: Picture, path: Path) -> None:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..interface import CENTER_FLOOR, Filter
+from ..interface import CENTER_FLOOR, Filter, Wiener, cosines
 
 # Tuned with benchmarks/cpu_speed.py. The rows that a strip works on should fit a 32 KB L1 cache,
 # and a tile's planes a 1 MB L2 cache.
@@ -25,6 +25,13 @@ PITCH = 27 * LINE
 """Floats from one row to the next. A constant saves address arithmetic; an odd number of lines
 keeps rows out of each other's cache sets; and this many hold the largest window and patch."""
 
+UNDERFLOW = 2.0**-60
+"""Smaller weights are zero: invisible beside the centre's floor, and never denormal."""
+
+WIENER_ROWS, WIENER_COLUMNS = 112, 128
+WIENER_TABLES = 3 * 256
+WIENER_PLANE = (WIENER_ROWS + 2 * 15 + STRIP) * PITCH + 5 * LINE
+
 
 class Weighting(NamedTuple):
     """The filter's numbers. They are arguments, not constants, so that nothing recompiles."""
@@ -37,6 +44,7 @@ class Weighting(NamedTuple):
     prune: np.float32
     pedestal: np.float32
     center: np.float32
+    log2_cutoff: np.float32
     center_is_max: bool
     prunes: bool
     patchwise: bool
@@ -88,6 +96,7 @@ def weighting(nlm: Filter, guide_channels: int) -> Weighting:
         nlm.pedestal,
         center,
     ]
+    numbers.append(math.log2(max(nlm.cutoff, UNDERFLOW)))
     flags = [nlm.center is None, nlm.prunes, nlm.patchwise, nlm.is_box]
     return Weighting._make([*np.array(numbers, np.float32), *flags])
 
@@ -116,12 +125,7 @@ def plan(
         else:
             break
 
-    cuts = [
-        [(start, min(step, size - start)) for start in range(0, size, step)]
-        for size, step in [(depth, slices), (height, rows), (width, row - margin)]
-    ]
-    grid = np.array([np.transpose(cut).ravel() for cut in itertools.product(*cuts)], np.int64)
-    tiles = np.column_stack([np.repeat(np.arange(items), len(grid)), np.tile(grid, (items, 1))])
+    tiles = _tiles(items, (depth, height, width), (slices, rows, row - margin))
 
     # Strips overhang the rows that matter, and rows are read a little before their start. What is
     # read or written there reaches no pixel that is kept.
@@ -140,12 +144,36 @@ def plan(
 
 
 def allocate(nlm: Filter, scratch: Scratch) -> np.ndarray:
-    """One thread's memory, starting on a cache line, with the taps filled in."""
-    memory = np.zeros(scratch.size + LINE, np.float32)
-    memory = memory[-memory.ctypes.data // 4 % LINE :][: scratch.size]
+    """One thread's memory, with the taps filled in."""
+    memory = _aligned(scratch.size)
     taps = np.concatenate(nlm.taps())
     memory[scratch.taps :] = 1 if nlm.is_box else np.where(taps < 1e-12, 0, taps)
     return memory
+
+
+def wiener_tiles(wiener: Wiener, shape: tuple[int, ...]) -> np.ndarray:
+    return _tiles(shape[0], shape[1:], (WIENER_ROWS, WIENER_COLUMNS + 1 - wiener.size))
+
+
+def allocate_wiener(wiener: Wiener) -> np.ndarray:
+    memory = _aligned(WIENER_TABLES + 8 * WIENER_PLANE)
+    tables = cosines(wiener.size), wiener.inverse_noise(), np.ones(wiener.size)
+    for place, table in zip(memory[:WIENER_TABLES].reshape(3, -1), tables, strict=True):
+        place[: table.size] = table.ravel()
+    return memory
+
+
+def _tiles(items: int, sizes: tuple[int, ...], steps: tuple[int, ...]) -> np.ndarray:
+    """Rows of an item, a tile's starts and its sizes."""
+    counts = [math.ceil(size / step) for size, step in zip(sizes, steps, strict=True)]
+    grid = np.indices([items, *counts], np.int64).reshape(len(counts) + 1, -1).T
+    starts = grid[:, 1:] * steps
+    return np.ascontiguousarray(np.hstack([grid[:, :1], starts, np.minimum(sizes - starts, steps)]))
+
+
+def _aligned(floats: int) -> np.ndarray:
+    memory = np.zeros(floats + LINE, np.float32)
+    return memory[-memory.ctypes.data // 4 % LINE :][:floats]
 
 
 def _round_up(number: int, step: int) -> int:

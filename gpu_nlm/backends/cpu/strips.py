@@ -28,9 +28,6 @@ inlined = numba.njit(
 ROUNDER = np.float32(1.5 * 2**23)
 """Adding it rounds a float32 to an integer, and leaves that integer in the low bits."""
 
-UNDERFLOW = -60.0
-"""Smaller weights than 2^-60 are zero: invisible beside the centre's floor, and never denormal."""
-
 
 class Patch(NamedTuple):
     """Its fields are constants for the common patches, so that loops over them unroll."""
@@ -51,12 +48,12 @@ class Strip(NamedTuple):
 
 
 @inlined
-def exp2(x: Vector) -> Vector:
-    """2^x for x <= 0, within 3e-6 relative: a minimax polynomial on [-1/2, 1/2], exact at 0."""
+def exp2(x: Vector, cutoff: np.float32) -> Vector:
+    """2^x for cutoff < x <= 0, else 0. A minimax polynomial on [-1/2, 1/2], within 3e-6."""
     rounded = x + ROUNDER
     f = x - (rounded - ROUNDER)
     power = fma(fma(fma(fma(f, 0.009582853, 0.055906425), f, 0.24024099), f, 0.6931242), f, 1.0)
-    return where_less(UNDERFLOW, x, add_to_exponent(power, rounded), 0.0)
+    return where_less(cutoff, x, add_to_exponent(power, rounded), 0.0)
 
 
 @inlined
@@ -110,7 +107,7 @@ def sum_columns(m: Memory, s: Scratch, p: Patch, strip: Strip) -> None:
 def weigh(m: Memory, s: Scratch, f: Weighting, p: Patch, strip: Strip, x: int) -> Vector:
     distance = sum_across(m, s.sums + x, p.x, p.box, s.taps + 2 * (p.z + p.y + 1))
     exponent = fma(distance, f.gain, f.lift + strip.fade)
-    weight = exp2(where_less(exponent, strip.fade, exponent, strip.fade))
+    weight = exp2(where_less(exponent, strip.fade, exponent, strip.fade), f.log2_cutoff)
     if f.prunes:
         apart = magnitude(gap(m, s.norms + strip.at + x, strip.jump))
         weight = where_less(f.prune, apart, 0.0, weight)

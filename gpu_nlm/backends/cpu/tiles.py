@@ -166,8 +166,8 @@ def copy_out(
 
 
 def filter_tiles(
-    guide: np.ndarray, values: np.ndarray, change: np.ndarray, tiles: np.ndarray,
-    memory: np.ndarray, s: Scratch, f: Weighting,
+    tiles: np.ndarray, memory: np.ndarray, guide: np.ndarray, values: np.ndarray,
+    change: np.ndarray, s: Scratch, f: Weighting,
 ) -> None:  # fmt: skip
     """Fill in `change` for each of the tiles."""
     m = address(memory)

@@ -9,9 +9,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..interface import Array, Backend, BackendError, Filter, Tick
-from ..reference import Reference
-from . import plan, startup
+from ..check import self_check
+from ..interface import TOLERANCE, Array, Backend, BackendError, Filter, Leaves, Tick, Wiener
+from . import machine, plan, startup
 from .source import source
 
 T = TypeVar("T")
@@ -35,11 +35,35 @@ class Cuda(Backend):
         self.device: int = self.xp.cuda.runtime.getDevice() if device is None else device
         self.limits: plan.Device = _once(self.device, self._start)
 
+    def describe(self) -> str:
+        gpu = machine.inspect().gpu_at(self.xp.cuda.Device(self.device).pci_bus_id)
+        return f"cuda (device {self.device}" + (f", {gpu.name})" if gpu and gpu.name else ")")
+
     def change(self, nlm: Filter, guide: Array, values: Array, tick: Tick) -> Array:
         separate = 0 if values is guide else values.shape[1]
+        return self._run(
+            plan.launches(nlm, guide.shape[1], separate, self.limits), nlm, guide, values
+        )
+
+    def change_in_leaves(self, nlm: Filter, guide: Array, values: Array, leaves: Leaves) -> Array:
+        lists = {
+            name: self.fetch(item) for name, item in vars(leaves).items() if name != "locality"
+        }
+        locality = np.float32(leaves.locality * guide.shape[1])
+        return self._run(plan.leaf_launches(nlm), nlm, guide, values, locality=locality, **lists)
+
+    def shrink(self, wiener: Wiener, guide: Array, values: Array) -> Array:
+        planes = [array.reshape((-1, 1, *array.shape[2:])) for array in (guide, values)]
+        no_filter = Filter((0, 0, 0), (0, 0, 0), 1.0)
+        change = self._run(plan.wiener_launches(wiener), no_filter, *planes, bank=plan.bank(wiener))
+        return change.reshape(values.shape)
+
+    def _run(
+        self, launches: list[plan.Launch], nlm: Filter, guide: Array, values: Array, **more: Any
+    ) -> Array:
         problem = plan.problem(nlm, guide.shape, values.shape[1])
-        arrays: dict[str | None, Array] = {"guide": guide, "values": values, None: None}
-        for launch in plan.launches(nlm, guide.shape[1], separate, self.limits):
+        arrays: dict[Any, Array] = {"guide": guide, "values": values, None: None, **more}
+        for launch in launches:
             shape = (len(guide), launch.channels(nlm, values.shape[1]), *guide.shape[2:])
             arrays[launch.arrays[-1]] = self.xp.empty(shape, np.float32)
             _kernel(self.xp, self.device, launch)(
@@ -99,28 +123,18 @@ class Cuda(Backend):
                     or attributes["MaxSharedMemoryPerBlock"],
                     attributes["MaxSharedMemoryPerMultiprocessor"],
                 )
-                error = self.self_check()
+                error = self_check(self)
         except Exception as cause:  # CuPy's errors share no base class.
             full = isinstance(cause, MemoryError) or "MemoryAllocation" in str(cause)
             cure = "Free some of its memory." if full else startup.install_advice()
             reason = f"CUDA device {self.device} cannot run a kernel ({startup.first_line(cause)})."
             raise BackendError(f"{reason} {cure}") from cause
-        if not error <= 1e-4:
+        if not error <= TOLERANCE:
             raise BackendError(
                 f"CUDA device {self.device} failed its self-check, by {error:.2g} of the data "
                 "range. Update the driver, and report this with what `gpu-nlm doctor` prints."
             )
         return self.limits
-
-    def self_check(self) -> float:
-        """The worst error against the reference, on a small image in 0 to 1."""
-        # Two levels far apart, so that pruning acts but no candidate lies near its threshold.
-        image = np.random.default_rng(0).random((1, 1, 1, 12, 20)) / 8
-        image[..., 10:] += 0.8
-        nlm = Filter((0, 1, 1), (0, 1, 3), h=0.4, bias=0.002, prune=0.6, patchwise=True)
-        planes = self.fetch(image).astype(np.float32, order="C")
-        found = self.change(nlm, planes, planes, lambda _: None).get()
-        return float(abs(found - Reference().change(nlm, image, image, lambda _: None)).max())
 
 
 def cupy() -> ModuleType:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..interface import CENTER_FLOOR, MAX_PATCH_RADIUS, Filter, Radii
+from ..interface import CENTER_FLOOR, MAX_PATCH_RADIUS, ROUNDING, Filter, Radii, Wiener, cosines
 from .source import OPTIONS
 
 PROBLEM = np.dtype([
@@ -16,10 +16,13 @@ PROBLEM = np.dtype([
     ("patch_radius", "i4", 3), ("search_radius", "i4", 3), ("spread", "i4", 3),
     ("prunes", "i4"), ("center_is_max", "i4"),
     ("gain", "f4"), ("lift", "f4"), ("fade", "f4", 3),
-    ("prune", "f4"), ("pedestal", "f4"), ("center", "f4"),
+    ("prune", "f4"), ("pedestal", "f4"), ("center", "f4"), ("cutoff", "f4"),
     ("taps", "f4", (3, 2 * MAX_PATCH_RADIUS + 1)),
 ])  # fmt: skip
 """struct Problem in kernels/problem.cuh."""
+
+BANK = np.dtype([("basis", "f4", (16, 16)), ("inverse_noise", "f4", (16, 16)), ("rounding", "f4")])
+"""struct Bank in kernels/wiener.cu."""
 
 LANES = 32
 PLAIN_TILE = (8, 32)
@@ -62,6 +65,9 @@ class Launch:
         return per_value * value_channels if per_value else 1
 
 
+NORMS = Launch("norms.cu", "patch_norms", ("guide", "norms"))
+
+
 class Sweep(NamedTuple):
     """What tiled.cu is compiled for, but for the tile. The header of that file has the names."""
 
@@ -72,6 +78,7 @@ class Sweep(NamedTuple):
     value_channels: int
     box: bool
     prunes: bool
+    cuts_off: bool
     center_is_max: bool
 
 
@@ -80,12 +87,12 @@ def launches(
 ) -> list[Launch]:
     """The launches for a whole batch. `separate_channels` is 0 where the values are the guide."""
     norms = "norms" if nlm.prunes else None
-    steps = [Launch("norms.cu", "patch_norms", ("guide", "norms"))] if norms else []
+    steps = [NORMS] if norms else []
 
     def tiled(kind: str, totals: str | None, result: str) -> Launch | None:
         sweep = Sweep(
             kind, nlm.patch_radius, nlm.search_radius, guide_channels,
-            0 if kind == "TOTALS" else separate_channels, nlm.is_box, nlm.prunes,
+            0 if kind == "TOTALS" else separate_channels, nlm.is_box, nlm.prunes, nlm.cutoff > 0,
             nlm.center is None and kind != "PATCHWISE",
         )  # fmt: skip
         return _tiled(sweep, ("guide", "values", norms, totals, result), device)
@@ -105,6 +112,30 @@ def launches(
     return [*steps, Launch("direct.cu", "direct_pulls", arrays, shared_bytes=shared)]
 
 
+def leaf_launches(nlm: Filter) -> list[Launch]:
+    norms = "norms" if nlm.prunes else None
+    lists = ("pixels", "homes", "starts", "candidates", "locality")
+    last = Launch("leaves.cu", "filter_leaves", ("guide", "values", norms, *lists, "change"))
+    return [NORMS, last] if norms else [last]
+
+
+def wiener_launches(wiener: Wiener) -> list[Launch]:
+    """Each channel counts as an item of its own. kernels/wiener.cu explains the sizes."""
+    defines = (("SIZE", wiener.size), ("SHARPNESS", wiener.sharpness))
+    side = LANES + wiener.size - 1
+    shared = 4 * 2 * side * (side + LANES)
+    kept = LANES + 1 - wiener.size
+    arrays = ("bank", "guide", "values", "change")
+    return [Launch("wiener.cu", "wiener_shrink", arrays, defines, (kept, kept), 4 * LANES, shared)]
+
+
+def bank(wiener: Wiener) -> np.ndarray:
+    tables = [
+        np.pad(t, (0, 16 - wiener.size)) for t in (cosines(wiener.size), wiener.inverse_noise())
+    ]
+    return np.array([(*tables, ROUNDING)], BANK)
+
+
 def problem(nlm: Filter, shape: tuple[int, ...], value_channels: int) -> np.ndarray:
     """The kernels' first argument. CuPy passes an array of one element by value."""
     items, channels, depth, height, width = shape
@@ -116,7 +147,7 @@ def problem(nlm: Filter, shape: tuple[int, ...], value_channels: int) -> np.ndar
         items, depth, height, width, channels, value_channels,
         nlm.patch_radius, nlm.search_radius, nlm.spread, nlm.prunes, nlm.center is None,
         gain / channels, lift, fade,
-        min(nlm.prune, 1e38), nlm.pedestal, max(nlm.center or 0.0, CENTER_FLOOR), taps,
+        min(nlm.prune, 1e38), nlm.pedestal, max(nlm.center or 0.0, CENTER_FLOOR), nlm.cutoff, taps,
     )  # fmt: skip
     return np.array([fields], PROBLEM)
 
@@ -146,7 +177,7 @@ def _tiled(sweep: Sweep, arrays: tuple[str | None, ...], device: Device) -> Laun
         *zip(("SEARCH_Z", "SEARCH_Y", "SEARCH_X"), sweep.search, strict=True),
         ("GUIDE_CHANNELS", sweep.guide_channels), ("VALUE_CHANNELS", sweep.value_channels),
         ("BOX", int(sweep.box)), ("PRUNES", int(sweep.prunes)),
-        ("CENTER_IS_MAX", int(sweep.center_is_max)),
+        ("CUTS_OFF", int(sweep.cuts_off)), ("CENTER_IS_MAX", int(sweep.center_is_max)),
         ("ROWS", rows), ("COLUMNS", columns), ("WARPS", warps),
     )  # fmt: skip
     tile = (rows, LANES * columns - 2 * _margins(sweep)[1])

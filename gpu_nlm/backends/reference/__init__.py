@@ -4,8 +4,12 @@ import itertools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
-from .interface import CENTER_FLOOR, Backend, Filter, Tick
+from ..interface import CENTER_FLOOR, Backend, Filter, Tick
+from .leaves import change_in_leaves
+from .patches import mirror, patch_sum, shifted
+from .wiener import shrink
 
 
 class Reference(Backend):
@@ -28,6 +32,9 @@ class Reference(Backend):
             candidate = shifted(extended, nlm.search_radius, offset)
             change += patch_sum(weight / total, box) * (candidate - values)
         return change
+
+    change_in_leaves = staticmethod(change_in_leaves)
+    shrink = staticmethod(shrink)
 
     def planes_needed(self, nlm: Filter, guide_channels: int, separate_channels: int) -> int:
         return 3 * guide_channels + 4 * (separate_channels or guide_channels) + 8
@@ -52,28 +59,6 @@ def weights(
             weight = np.exp(-np.maximum(distance - nlm.bias, 0) / nlm.h / nlm.h - fade)
         # Tombari and Di Stefano's eq. 6, with the difference of norms where eq. 7 has squares.
         weight[abs(shifted(norm, window, offset) - own_norm) > nlm.prune] = 0
+        weight[weight < nlm.cutoff] = 0
         yield offset, weight
         tick(done / len(offsets))
-
-
-def mirror(planes: np.ndarray, margin: Sequence[int]) -> np.ndarray:
-    return np.pad(planes, [(0, 0), (0, 0), *((m, m) for m in margin)], mode="reflect")
-
-
-def shifted(planes: np.ndarray, margin: Sequence[int], offset: Sequence[int]) -> np.ndarray:
-    """The array without its margin, moved by the offset."""
-    axes = zip(planes.shape[2:], margin, offset, strict=True)
-    return planes[..., *(slice(m + o, size - m + o) for size, m, o in axes)]
-
-
-def patch_sum(planes: np.ndarray, taps: Sequence[np.ndarray]) -> np.ndarray:
-    """The weighted sum over each whole patch, so the result is smaller by the patch's radius."""
-    for axis, factors in enumerate(taps, 2):
-        if len(factors) > 1:
-            lines = np.moveaxis(planes, axis, 0)
-            count = len(lines) - len(factors) + 1
-            total = factors[0] * lines[:count]
-            for k in range(1, len(factors)):
-                total += factors[k] * lines[k : k + count]
-            planes = np.moveaxis(total, 0, axis)
-    return planes

@@ -1,0 +1,28 @@
+# Each target installs what it needs into .venv. Set PYTHON to choose the interpreter.
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test test-gpu lint check-wheel
+
+demo: .venv/demo-installed
+	$(BIN)/python scripts/demo.py demo.png
+
+test: .venv/dev-installed
+	$(BIN)/pytest -q -n auto --maxprocesses 8
+
+test-gpu: .venv/dev-installed
+	$(BIN)/gpu-nlm doctor --require cuda
+	$(BIN)/pytest -q --require-gpu
+	$(BIN)/python -m benchmarks.gpu_speed
+
+lint: .venv/dev-installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+check-wheel: .venv/dev-installed
+	scripts/check-wheel.sh
+
+.venv/%-installed: pyproject.toml scripts/install.sh
+	PYTHON="$(PYTHON)" scripts/install.sh $*
+	touch $@

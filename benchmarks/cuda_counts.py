@@ -1,0 +1,160 @@
+"""Compile the CUDA kernels and count what they hold. These are counts, not timings.
+
+Instructions are SASS in the offset loop, for each pixel that is kept and each offset, so the work
+on a tile's halo is included. Bank conflicts are counted by running the kernels in the emulator.
+"""
+
+import argparse
+import functools
+import importlib.metadata
+import itertools
+import re
+import subprocess
+import tempfile
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+
+import numpy as np
+from tests.cuda_harness.variants import preset_filters
+
+from gpu_nlm.backends.cuda import plan
+from gpu_nlm.backends.cuda.source import source
+from gpu_nlm.backends.interface import Filter
+from tests.cuda_harness import emulator
+from tests.cuda_harness.nvrtc import DEVICES, compile_cubin
+
+from .common import Targets, table
+
+MOST_WARPS = {75: 32, 80: 64, 86: 48, 89: 48, 90: 64, 120: 48}
+
+FORBIDDEN = {"LDG", "STG", "LD", "ST", "LDL", "STL", "BAR", "ATOM", "ATOMG", "ATOMS", "RED"}
+
+HEADLINE = {
+    "pixelwise": Filter((0, 2, 2), (0, 10, 10), 1.0),
+    "patchwise bNLM": Filter((0, 2, 2), (0, 10, 10), 1.0, prune=1.0, patchwise=True),
+}
+
+
+@dataclass(frozen=True)
+class Counts:
+    registers: int
+    spilled_bytes: int
+    warps: int
+    loop: Counter[str]
+    instructions: float
+
+
+@functools.cache
+def count(launch: plan.Launch, architecture: int) -> Counts:
+    cubin, log = compile_cubin(source(launch.file), launch.options, architecture)
+    log = log[log.index(f"entry function '{launch.kernel}'") :]
+    registers, stack = (
+        int(re.findall(p, log)[0]) for p in (r"Used (\d+) reg", r"(\d+) bytes stack")
+    )
+    warps = launch.threads // 32
+    # Registers go to warps in units of 256, from four files of 16K. Ampere on keep 1 KB a block.
+    by_registers = 4 * (16384 // (256 * -(-registers // 8))) // warps
+    reserved = 1024 if architecture >= 80 else 0
+    by_memory = DEVICES[architecture].shared_per_multiprocessor // max(
+        launch.shared_bytes + reserved, 1
+    )
+    resident = warps * min(by_registers, by_memory, MOST_WARPS[architecture] // warps)
+    loop = offset_loop(cubin) if launch.defines else Counter()
+    return Counts(registers, stack, resident, loop, loop.total() * 32 / np.prod(launch.tile))
+
+
+def offset_loop(cubin: bytes) -> Counter[str]:
+    """The opcodes of the innermost loop that holds the exponential."""
+    files = importlib.metadata.files("nvidia-cuda-nvdisasm") or []
+    tool = next(file.locate() for file in files if file.name == "nvdisasm")
+    with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
+        file.write(cubin)
+        file.flush()
+        lines = subprocess.check_output([str(tool), "-c", file.name], text=True).splitlines()
+    labels = {line[:-1]: index for index, line in enumerate(lines) if line.endswith(":")}
+    loops = [
+        lines[labels[jump[1]] : index + 1]
+        for index, line in enumerate(lines)
+        if (jump := re.search(r"BRA.*`\((.+)\)", line)) and labels[jump[1]] < index
+    ]
+    loop = min((body for body in loops if any("EX2" in line for line in body)), key=len)
+    return Counter(re.findall(r"\*/\s+(?:@\S+\s+)?([A-Z][A-Z0-9]*)", "\n".join(loop)))
+
+
+def bank_conflicts(nlm: Filter, launch: plan.Launch) -> int:
+    arrays = [np.ones((1, 1, 1, 8, 8), np.float32) for _ in launch.arrays]
+    values = [plan.problem(nlm, arrays[0].shape, 1), *(np.uint64(a.ctypes.data) for a in arrays)]
+    kernel = emulator.Kernel(source(launch.file), launch.kernel, launch.options)
+    before = emulator.bank_conflicts()
+    kernel.run([v.tobytes() for v in values], arrays, range(1), launch.threads, launch.shared_bytes)
+    return emulator.bank_conflicts() - before
+
+
+def main() -> None:
+    arguments = argparse.ArgumentParser(description=__doc__)
+    arguments.add_argument("--sm", type=int, nargs="+", default=list(DEVICES), choices=DEVICES)
+    architectures = arguments.parse_args().sm
+    problems = [(name, nlm, 1, 0) for name, nlm in HEADLINE.items()] + preset_filters()
+    work = [
+        (name, sm, plan.launches(nlm, guide, values, DEVICES[sm]))
+        for (name, nlm, guide, values), sm in itertools.product(problems, architectures)
+    ]
+    unique = dict.fromkeys((launch, sm) for _, sm, launches in work for launch in launches)
+    with ThreadPoolExecutor() as pool:
+        everything = list(pool.map(lambda pair: count(*pair), unique))
+
+    rows = []
+    for name, sm, launches in work:
+        sweeps = [(launch, count(launch, sm)) for launch in launches if launch.defines]
+        columns = [
+            (
+                c.registers,
+                c.spilled_bytes,
+                round(launch.shared_bytes / 1024),
+                c.warps,
+                round(c.instructions, 1),
+            )
+            for launch, c in sweeps
+        ]
+        rows.append(
+            [
+                name,
+                sm,
+                len(launches),
+                *(" + ".join(map(str, c)) for c in zip(*columns, strict=True)),
+            ]
+        )
+    table(
+        [
+            "filter",
+            "sm",
+            "launches",
+            "registers",
+            "spills",
+            "shared KB",
+            "warps per SM",
+            "instructions",
+        ],
+        rows,
+    )
+
+    targets = Targets()
+    for (name, nlm), ceiling in zip(HEADLINE.items(), (24, 65), strict=True):
+        launches = [step for step in plan.launches(nlm, 1, 0, DEVICES[89]) if step.defines]
+        total = sum(count(launch, 89).instructions for launch in launches)
+        targets.at_most(f"{name}, sm_89, instructions", total, ceiling)
+        conflicts = sum(bank_conflicts(nlm, launch) for launch in launches)
+        targets.at_most(f"{name}, bank conflicts", conflicts, 0)
+    forbidden = sum(counts.loop[opcode] for counts in everything for opcode in FORBIDDEN)
+    targets.at_most("global accesses, barriers and atomics in any offset loop", forbidden, 0)
+    targets.at_most(
+        "kernels of a preset that are not tiled", sum(s.file == "direct.cu" for s, _ in unique), 0
+    )
+    targets.at_most("bytes spilled by any kernel", max(c.spilled_bytes for c in everything), 0)
+    targets.at_least("fewest resident warps", min(c.warps for c in everything), 8)
+    targets.exit()
+
+
+if __name__ == "__main__":
+    main()

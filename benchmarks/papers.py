@@ -1,0 +1,180 @@
+"""Reproduce the papers' tables beside their published figures. Noise is neither rounded nor clipped."""
+
+import csv
+import functools
+import math
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import gpu_nlm
+
+from .common import Targets, need, parser, processor, psnr, read_all, table, with_noise
+
+Images = dict[str, np.ndarray]
+
+BROX = {"preset": "classic", "patch_radius": 4, "patch_sigma": 2, "search_radius": 10}
+BROX_IMAGES = ("barbara", "house", "lena", "peppers", "boat")
+
+
+def run(clean: np.ndarray, sigma: float, **options: Any) -> tuple[float, float]:
+    """PSNR and seconds."""
+    noisy, start = with_noise(clean, sigma), time.perf_counter()
+    result = gpu_nlm.denoise(noisy, sigma, data_range=255, **options)
+    return psnr(result, clean), time.perf_counter() - start
+
+
+def swept(clean: np.ndarray, sigma: float, start: float, **options: Any) -> tuple[float, float]:
+    """The best PSNR as h moves from `start` in steps of 8%, and that h."""
+    at = functools.cache(lambda k: run(clean, sigma, h=start * 1.08**k, **options)[0])
+    step, k = 1 if at(1) > at(0) else -1, 0
+    while at(k + step) > at(k) + 0.005:
+        k += step
+    return at(k), start * 1.08**k
+
+
+def tombari(images: Images, data: Path, targets: Targets) -> None:
+    with need(data.parent / "papers" / "tombari-2015-table1.csv").open() as file:
+        cells = list(csv.DictReader(file))
+    ours = np.array([
+        [run(images[cell["image"]], float(cell["sigma"]), preset=p)[0] for p in ("ipol", "bnlm")]
+        for cell in cells
+    ])  # fmt: skip
+    theirs = np.array([[float(cell["psnr_nlm"]), float(cell["psnr_bnlm"])] for cell in cells])
+    names, sigmas = (list(dict.fromkeys(cell[key] for cell in cells)) for key in ("image", "sigma"))
+    ours, theirs = (a.reshape(len(names), len(sigmas), 2).swapaxes(0, 1) for a in (ours, theirs))
+    for index, (method, mean, worst) in enumerate([("NLM", 0.1, 0.35), ("bNLM", 0.15, 0.55)]):
+        table([f"{method}, sigma", *names], [
+            [sigma, *(f"{a:.2f} ({b:.2f})" for a, b in zip(mine[:, index], paper[:, index], strict=True))]
+            for sigma, mine, paper in zip(sigmas, ours, theirs, strict=True)
+        ])  # fmt: skip
+        targets.at_most(
+            f"{method}: mean under the paper, dB", (theirs - ours)[..., index].mean(), mean
+        )
+        targets.at_most(
+            f"{method}: worst cell under it, dB", (theirs - ours)[..., index].max(), worst
+        )
+    gains = [[name, *np.diff(a).mean((1, 2))] for name, a in (("ours", ours), ("paper", theirs))]
+    table(["gain from pruning, sigma", *sigmas], gains)
+
+
+def tree(images: Images, _: Path, targets: Targets) -> None:
+    plain = swept(images["barbara"], 20, 17, **BROX)
+    rows = [["window", 30.31, *plain]]
+    for overlap, published in ((0, 29.83), (5, 30.08), (10, 30.26)):
+        found = swept(images["barbara"], 20, plain[1], search="tree", overlap=overlap, **BROX)
+        rows.append([f"tree, overlap {overlap}", published, *found])
+        targets.at_most(
+            f"Table I, overlap {overlap}: under the paper, dB", published - found[0], 0.25
+        )
+    table(["Table I, Barbara", "paper", "ours", "h"], rows)
+
+    whole = BROX | {"search": "tree", "search_radius": math.inf, "h": 17, "threads": 1}
+    window = run(images["barbara"], 20, **BROX | {"search_radius": 64, "h": 17, "threads": 1})
+    small = run(images["barbara"], 20, **whole)
+    large = [image for image in images.values() if image.shape == (512, 512)]
+    mosaic = np.block(
+        [[np.rot90(large[(3 * y + x) % len(large)], y) for x in range(5)] for y in range(2)]
+    )
+    print(f"{processor()}, one thread")
+    table(["search", "PSNR", "seconds"], [
+        ["129x129 window, 512x512", *window], ["whole-image tree, 512x512", *small],
+        ["whole-image tree, 1024x2560", *run(mosaic, 20, **whole)],
+    ])  # fmt: skip
+    targets.at_least("whole-image tree: speed over the 129x129 window", window[1] / small[1], 1)
+
+
+def textures(_: Images, __: Path, targets: Targets) -> None:
+    y, x = np.indices((160, 160))
+    motif = np.random.default_rng(0).uniform(40, 215, (12, 12)).repeat(2, 0).repeat(2, 1)
+    patterns = {
+        "weave, period 8": 128
+        + 70 * np.sign(np.sin(np.pi * (x + 0.5) / 4)) * np.cos(np.pi * y / 4),
+        "bricks, 12 by 6": np.where((y % 6 == 0) | ((x + y // 6 * 6) % 12 == 0), 200.0, 70.0),
+        "motif, period 24": motif[y % 24, x % 24],
+    }
+    whole = {"search": "tree", "search_radius": math.inf, "overlap": 10}
+    rows = []
+    for name, clean in patterns.items():
+        one, many = (
+            swept(clean, 70, 45, **BROX),
+            swept(clean, 70, 25, iterations=10, step=0.2, **BROX),
+        )
+        found = [
+            one[0],
+            many[0],
+            swept(clean, 70, 45, **BROX | whole)[0],
+            run(clean, 70, preset="texture")[0],
+        ]
+        rows.append([name, *found])
+    table(["sigma 70", "21x21", "21x21, iterated", "whole-image tree", '"texture"'], rows)
+    # The motif does not repeat within the window, so there is nothing there to iterate on.
+    targets.at_least(
+        "iterating, on textures that repeat in the window, dB",
+        min(r[2] - r[1] for r in rows[:2]),
+        1.5,
+    )
+    targets.at_least("the tree over the window, on the motif, dB", rows[2][3] - rows[2][1], 0)
+
+
+def iterated(images: Images, _: Path, targets: Targets) -> None:
+    rows = []
+    for name, published, start, options in [
+        ("NLM", (30.31, 32.49, 31.78, 29.62, 29.34), 17, {}),
+        ("iterated", (30.33, 32.74, 32.08, 30.04, 29.69), 12, {"iterations": 10, "step": 0.2}),
+    ]:
+        found = [swept(images[image], 20, start, **BROX, **options) for image in BROX_IMAGES]
+        cells = list(zip(found, published, strict=True))
+        rows.append([name, *(f"{ours:.2f} ({paper:.2f}), h {h:.1f}" for (ours, h), paper in cells)])
+        targets.at_most(
+            f"Table IV, {name}: worst under the paper, dB", max(p - f[0] for f, p in cells), 0.2
+        )
+    table(["Table IV", *BROX_IMAGES], rows)
+
+
+def adaptive(images: Images, _: Path, targets: Targets) -> None:
+    means = {
+        adapt: float(
+            np.mean([run(clean, 20, preset="ipol", adapt=adapt)[0] for clean in images.values()])
+        )
+        for adapt in (None, "h", "patch", "search")
+    }
+    table(['"ipol", sigma 20, adapt', *means], [["PSNR", *means.values()]])
+    for adapt in ("h", "patch", "search"):
+        targets.at_least(
+            f"adapt={adapt}: over the fixed setting, dB", means[adapt] - means[None], 0
+        )
+
+
+def russo(images: Images, _: Path, __: Targets) -> None:
+    """The paper gives curves, not a table. Its Gaussian has a peak of 1, and so sums to `mass`."""
+    mass = np.exp(-(np.arange(-3, 4) ** 2) / 8).sum() ** 2
+    sigma, rows = math.sqrt(200), []
+    for h in (10, 30, 50, 70, 90, 110, 150):
+        found = gpu_nlm.split_error(
+            images["lena"], with_noise(images["lena"], sigma), sigma,
+            preset="classic", search_radius=7, center_weight="one", h=h / math.sqrt(mass),
+        )  # fmt: skip
+        rows.append(
+            [h, h / math.sqrt(mass), found.mae_rn + found.mae_cd, found.mae_rn, found.mae_cd]
+        )
+    table(["Russo's h", "our h", "MAE", "MAE_RN", "MAE_CD"], rows)
+
+
+def main() -> None:
+    parts = {f.__name__: f for f in (tombari, tree, iterated, textures, adaptive, russo)}
+    arguments = parser(__doc__)
+    arguments.add_argument("--only", nargs="+", default=list(parts), choices=parts)
+    args, targets = arguments.parse_args(), Targets()
+    images = read_all(args.data / "classic")
+    gpu_nlm.denoise(images["house"], 20, search="tree")  # Compile before anything is timed.
+    gpu_nlm.denoise(images["house"], 20)
+    for name in args.only:
+        parts[name](images, args.data, targets)
+    targets.exit()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,192 @@
+"""Tune "fast", "balanced" and "best" on the tuning images, and write gpu_nlm/methods/tuned.py.
+
+Radii are chosen below, for speed. The other numbers are found by coordinate ascent on mean PSNR.
+"""
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpu_nlm.backends.cpu import Cpu
+from gpu_nlm.methods import passes, presets, tuned
+from gpu_nlm.methods.colour import OPPONENT
+from gpu_nlm.methods.context import Context
+
+from .common import parser, read_all, with_noise
+from .stacks import panned, phantom
+
+SIDE = 160
+
+# (level, patch radius, search radius). Radii change only between rows of the same level.
+ROWS = {
+    "fast": {
+        "gray": [(5, 1, 2), (15, 1, 2), (15, 2, 2), (30, 2, 2), (75, 2, 2)],
+        "colour": [(5, 1, 2), (25, 1, 2), (75, 1, 2)],
+        "volume": [(5, 1, 1), (25, 1, 1), (75, 1, 1)],
+        "time": [(5, 1, 1), (25, 1, 1), (75, 1, 1)],
+    },
+    "balanced": {
+        "gray": [(5, 1, 5), (12, 1, 5), (12, 2, 5), (22, 2, 5), (36, 2, 5), (36, 3, 10), (50, 3, 10), (75, 3, 10)],
+        "colour": [(5, 1, 7), (15, 1, 7), (36, 1, 7), (36, 2, 10), (75, 2, 10)],
+        "volume": [(5, 1, 2), (25, 1, 2), (75, 1, 2)],
+        "time": [(5, 2, 3), (25, 2, 3), (75, 2, 3)],
+    },
+    "best": {
+        "gray": [(5, 3, 10), (25, 3, 10), (75, 3, 10)],
+        "colour": [(5, 2, 8), (25, 2, 8), (75, 2, 8)],
+        "volume": [(5, 1, 3), (25, 1, 3), (75, 1, 3)],
+        "time": [(5, 2, 5), (25, 2, 5), (75, 2, 5)],
+    },
+}  # fmt: skip
+
+START = {"h": 0.8, "prune": 0.6, "falloff": 0.6}
+REFINEMENT = {
+    "threshold": 2.7, "pilot": 0.4, "wiener": 0.75, "guide": 0.5, "kept": 0.3,
+    "last_h": 0.3, "last_falloff": 0.6,
+}  # fmt: skip
+CEILINGS = {
+    "prune": 3.0,
+    "falloff": 3.0,
+    "last_falloff": 3.0,
+    "pilot": 0.7,
+    "guide": 1.0,
+    "kept": 1.0,
+}
+
+
+class Remembering(Cpu):
+    """Most trials leave the early stages as they were, so recent results are kept."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.kept: dict[Any, np.ndarray] = {}
+
+    def change(self, nlm: Any, guide: np.ndarray, values: np.ndarray, tick: Any) -> np.ndarray:
+        return self.recall(nlm, guide, values, lambda: Cpu.change(self, nlm, guide, values, tick))
+
+    def shrink(self, wiener: Any, guide: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return self.recall(wiener, guide, values, lambda: Cpu.shrink(self, wiener, guide, values))
+
+    def recall(
+        self, step: Any, guide: np.ndarray, values: np.ndarray, run: Callable[[], Any]
+    ) -> np.ndarray:
+        key = (step, *(hashlib.md5(a.ravel()[::7].tobytes()).digest() for a in (guide, values)))
+        self.kept[key] = self.kept.pop(key) if key in self.kept else run()
+        if len(self.kept) > 24:
+            del self.kept[next(iter(self.kept))]
+        return self.kept[key].copy()
+
+
+def training_sets(data: Path) -> dict[str, np.ndarray]:
+    """Planar batches. The gray set has the colour images' brightness too, for its man-made scenes."""
+
+    def middle(image: np.ndarray) -> np.ndarray:
+        top, left = ((size - SIDE) // 2 for size in image.shape[:2])
+        return np.atleast_3d(image[top : top + SIDE, left : left + SIDE]).transpose(2, 0, 1)
+
+    gray = list(read_all(data / "tuning" / "gray").values())
+    colour = np.array([middle(image) for image in read_all(data / "tuning" / "colour").values()])
+    flat = np.concatenate([[middle(image) for image in gray], colour.mean(1, keepdims=True)])
+    return {
+        "gray": flat[:, :, None],
+        "colour": colour[:, :, None],
+        "volume": np.array([[phantom(image, (24, 64, 64))] for image in gray[:3]]),
+        "time": np.array([[panned(image, (8, 96, 96))] for image in gray[:5]]),
+    }
+
+
+def ascend(
+    score: Callable[[dict[str, float]], float], row: dict[str, float], names: list[str]
+) -> float:
+    best = score(row)
+    for factor in (1.3, 1.1):
+        for name in names:
+            for move in (factor, 1 / factor):
+                start = row[name]
+                while (value := row[name] * move) <= CEILINGS.get(name, np.inf):
+                    if (found := score(row | {name: value})) < best + 0.002:
+                        break
+                    best, row[name] = found, value
+                if row[name] != start:
+                    break
+    return best
+
+
+def tune(preset: str, kind: str, clean: np.ndarray) -> list[dict[str, float]]:
+    context, table = Context(Remembering(), lambda _: None), []
+    if preset == "best" and kind == "colour":
+        clean = np.einsum("ij,bj...->bi...", OPPONENT, clean)
+    numbers = START | (REFINEMENT if preset == "best" else {})
+    if preset == "fast":
+        del numbers["prune"]
+    for level, patch, search in ROWS[preset][kind]:
+        noisy = np.ascontiguousarray(with_noise(clean, level))
+
+        def score(
+            row: dict[str, float], whole: bool, noisy: Any = noisy, level: float = level
+        ) -> float:
+            settings = presets.from_row(preset, row, kind if kind in ("volume", "time") else None)
+            settings = settings if whole else replace(settings, refinement=None)
+            error = noisy + passes.build(settings, level, level, 0, 0)(context, noisy) - clean
+            return float(np.mean(10 * np.log10(255**2 / (error**2).mean((1, 2, 3, 4)))))
+
+        # The first stage is tuned by itself. Later stages would hide it, and let it drift.
+        row = {"level": level, "patch": patch, "search": search, **numbers}
+        reached = ascend(partial(score, whole=False), row, [name for name in START if name in row])
+        if preset == "best":
+            row |= REFINEMENT
+            reached = ascend(partial(score, whole=True), row, list(REFINEMENT))
+        numbers = {name: round(row[name], 3) for name in numbers}
+        table.append(row | numbers)
+        print(f"{preset} {kind}: {reached:.2f} dB with {table[-1]}", flush=True)
+    return table
+
+
+def main() -> None:
+    arguments = parser(__doc__)
+    arguments.add_argument("--presets", nargs="+", default=list(ROWS), choices=ROWS)
+    arguments.add_argument("--kinds", nargs="+", default=list(ROWS["fast"]), choices=ROWS["fast"])
+    args = arguments.parse_args()
+    sets, tables = training_sets(args.data), tuned.TABLES
+    for preset in args.presets:
+        for kind in args.kinds:
+            tables.setdefault(preset, {})[kind] = tune(preset, kind, sets[kind])
+
+    lines = [
+        '"""Written by `python -m benchmarks.tune_presets`."""',
+        "",
+        "# fmt: off",
+        "_ROWS: dict[str, tuple[str, dict[str, list[tuple[float, ...]]]]] = {",
+    ]
+    for preset, kinds in tables.items():
+        lines.append(f'    "{preset}": ("{" ".join(kinds["gray"][0])}", {{')
+        for kind, rows in kinds.items():
+            lines += [
+                f'        "{kind}": [',
+                *(f"{' ' * 12}{tuple(r.values())}," for r in rows),
+                "        ],",
+            ]
+        lines.append("    }),")
+    Path(tuned.__file__).write_text("\n".join(lines) + FOOTER)
+
+
+FOOTER = """
+}
+# fmt: on
+
+TABLES: dict[str, dict[str, list[dict[str, float]]]] = {
+    preset: {
+        kind: [dict(zip(names.split(), row, strict=True)) for row in rows]
+        for kind, rows in kinds.items()
+    }
+    for preset, (names, kinds) in _ROWS.items()
+}
+"""
+
+if __name__ == "__main__":
+    main()

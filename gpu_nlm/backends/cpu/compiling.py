@@ -1,0 +1,81 @@
+"""Compiles each kernel once for a machine. Nothing about an image or a setting recompiles it."""
+
+import functools
+import importlib
+import logging
+import os
+import threading
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from ..interface import BackendError
+
+# A child forked in the middle of a compilation would inherit Numba's own lock, held for ever.
+_lock = threading.Lock()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
+    )
+
+_kernels: dict[str, Callable[..., None]] = {}
+
+
+def load_numba() -> Any:
+    with _lock:
+        try:
+            import numba
+        except (ImportError, OSError) as error:
+            message = f"Numba cannot be imported ({error}). Run: pip install --upgrade numba"
+            raise BackendError(message) from error
+    if numba.config.DISABLE_JIT:
+        raise BackendError("Numba's compiler is switched off. Unset NUMBA_DISABLE_JIT.")
+    return numba
+
+
+def kernel(name: str, arguments: tuple[Any, ...]) -> Callable[..., None]:
+    """The function "module.function" of this package, compiled for arguments of these types."""
+    if name not in _kernels:
+        numba = load_numba()
+        with _lock:
+            if name not in _kernels:
+                _kernels[name] = _compile(numba, name, tuple(map(numba.typeof, arguments)))
+    return _kernels[name]
+
+
+def _compile(numba: Any, name: str, signature: tuple[Any, ...]) -> Callable[..., None]:
+    module, _, function_name = name.partition(".")
+    function = getattr(importlib.import_module(f"{__package__}.{module}"), function_name)
+    # Numba's cache watches only the file of the function itself, and names its entries after it.
+    function.__qualname__ = f"{function_name}_{_fingerprint():08x}"
+    compiled = numba.njit(function, nogil=True, error_model="numpy")
+    try:
+        compiled.enable_caching()
+        notice = "Compiling a CPU kernel. This takes some seconds, once."
+    except RuntimeError:
+        notice = "Compiling a CPU kernel. To keep it, set NUMBA_CACHE_DIR to a writable folder."
+
+    class Announcer(numba.core.event.Listener):
+        def on_start(self, event: Any) -> None:
+            if event.data["dispatcher"] is compiled:
+                logging.getLogger("gpu_nlm").warning(notice)
+
+        def on_end(self, event: Any) -> None:
+            pass
+
+    with numba.core.event.install_listener("numba:compile", Announcer()):
+        try:
+            compiled.compile(signature)
+        except OSError:  # With a signature, the kernel is there and only the cache failed.
+            if not compiled.signatures:
+                raise
+    compiled.disable_compile()
+    return compiled
+
+
+@functools.cache
+def _fingerprint() -> int:
+    folder = Path(__file__).parent
+    files = [*sorted(folder.glob("*.py")), folder.parent / "interface.py"]
+    return zlib.crc32(b"".join(file.read_bytes() for file in files))

@@ -1,0 +1,32 @@
+"""The filter's weights over lists of candidates, in float64 NumPy."""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from ..interface import CENTER_FLOOR, Filter, Leaves
+from .patches import mirror
+
+
+def change_in_leaves(
+    nlm: Filter, guide: np.ndarray, values: np.ndarray, leaves: Leaves
+) -> np.ndarray:
+    _, taps_y, taps_x = nlm.taps()
+    g = np.outer(taps_y, taps_x) / guide.shape[1]
+    extended = mirror(guide, nlm.patch_radius)[0, :, 0] + nlm.pedestal
+    patches = np.moveaxis(sliding_window_view(extended, g.shape, (1, 2)), 0, 2)
+    flat = values[0].reshape(values.shape[1], -1)
+    change = np.zeros_like(flat)
+    for pixel, leaf in zip(leaves.pixels, leaves.homes, strict=True):
+        others = leaves.candidates[leaves.starts[leaf] : leaves.starts[leaf + 1]]
+        others = others[others != pixel]
+        (y, x), (ys, xs) = divmod(pixel, guide.shape[4]), divmod(others, guide.shape[4])
+        own, theirs = patches[y, x], patches[ys, xs]
+        distance = (g * (theirs - own) ** 2).sum((1, 2, 3))
+        distance += leaves.locality * ((ys - y) ** 2.0 + (xs - x) ** 2.0)
+        with np.errstate(over="ignore", under="ignore"):
+            weight = np.exp(-np.maximum(distance - nlm.bias, 0) / nlm.h / nlm.h)
+        norms = np.sqrt((g * theirs**2).sum((1, 2, 3)))
+        weight[abs(norms - np.sqrt((g * own**2).sum())) > nlm.prune] = 0
+        center = max(weight.max(initial=0) if nlm.center is None else nlm.center, CENTER_FLOOR)
+        change[:, pixel] = (flat[:, others] - flat[:, [pixel]]) @ weight / (weight.sum() + center)
+    return change.reshape(values.shape)

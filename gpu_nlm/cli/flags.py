@@ -1,0 +1,90 @@
+"""Flags that several commands share. They mirror the arguments of `gpu_nlm.denoise`."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from .. import io
+from ..options import CHOICES
+
+PATH = click.Path(path_type=Path, readable=False)
+
+
+def numbers(text: str) -> float | tuple[float, ...]:
+    """One number, or several with commas between."""
+    values = tuple(map(float, text.split(",")))
+    return values if len(values) > 1 else values[0]
+
+
+def axis(text: str) -> int | str | None:
+    return None if text.lower() == "none" else "auto" if text == "auto" else int(text)
+
+
+def _flag(name: str, help: str, type: Any = None, **more: Any) -> Callable[..., Any]:
+    if name in CHOICES:
+        type = click.Choice(CHOICES[name])
+    return click.option("--" + name.replace("_", "-"), type=type, help=help, **more)
+
+
+def _together(*flags: Callable[..., Any]) -> Callable[..., Any]:
+    def decorate(command: Any) -> Any:
+        for flag in reversed(flags):
+            command = flag(command)
+        return command
+
+    return decorate
+
+
+axes = _together(
+    _flag(
+        "channel_axis",
+        "An axis, or none. Any axis flag overrides the file's own axes.",
+        axis,
+        default="auto",
+    ),
+    _flag("batch_axis", "The axis of independent images.", int),
+    _flag("time_axis", "The axis of frames.", int),
+    _flag(
+        "max_megapixels",
+        "Refuse larger files.",
+        click.FloatRange(0, min_open=True),
+        default=io.MOST_MEGAPIXELS,
+        show_default=True,
+    ),
+)
+
+noise = _flag("noise", "The kind of noise. [default: told from the image]")
+
+settings = _together(
+    _flag(
+        "sigma",
+        "The noise's standard deviation, in the file's units. [default: estimated]",
+        numbers,
+    ),
+    _flag("preset", "Where the other settings come from.", default="balanced", show_default=True),
+    _flag("patch_radius", "Pixels from a patch's centre to its edge: one, or Z,Y,X.", numbers),
+    _flag("search_radius", "Pixels from the window's centre to its edge: one, or Z,Y,X.", numbers),
+    _flag("h", "The filter's strength, in the file's units.", float),
+    _flag("prune", "Skip patches whose norms differ by more; inf skips none.", float),
+    _flag("aggregation", "Whether a weight serves one pixel or its whole patch."),
+    _flag("center_weight", "The weight of a pixel in its own average."),
+    _flag("patch_sigma", "The width of a Gaussian patch in pixels; inf is a box.", float),
+    click.option(
+        "--subtract-noise/--no-subtract-noise", default=None, help="Take 2 sigma^2 off distances."
+    ),
+    _flag("iterations", "Passes, each weighing by the one before.", int),
+    _flag("step", "How far each iteration moves, up to 1.", float),
+    _flag("search", "Where candidates come from."),
+    _flag("overlap", "The tree's spill width, in the file's units.", float),
+    _flag("locality", "The tree's cost of a squared pixel of distance.", float),
+    _flag("adapt", "Choose this setting region by region."),
+    noise,
+    _flag("data_range", "From black to white, in the file's units.", float),
+    _flag("backend", "Where to compute.", default="auto", show_default=True),
+    _flag("threads", "For the cpu back end. [default: all cores]", int),
+    axes,
+)
+
+as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")

@@ -1,0 +1,86 @@
+"""A description of an image's noise."""
+
+import math
+from dataclasses import dataclass, replace
+
+KINDS = ("gaussian", "poisson", "rician", "speckle")
+
+
+@dataclass(frozen=True)
+class NoiseModel:
+    """What `estimate_noise` returns and `denoise(noise=...)` takes. Units are the image's own.
+
+    Tuples hold one number for each channel, or one for all.
+    """
+
+    kind: str
+    """"gaussian", "poisson", "rician" or "speckle"."""
+    sigma: float
+    """The noise's standard deviation: its root mean square, where it varies over the image. For
+    Rician noise, that of the Gaussian noise before the magnitude was taken."""
+    channel_sigma: tuple[float, ...] = ()
+    correlation: float = 0.0
+    """Between the noise of neighbouring pixels. White noise has 0."""
+    gain: tuple[float, ...] = ()
+    """Poisson: variance = gain * value + offset. Speckle: the standard deviation of log(value),
+    which is about the noise's share of the value."""
+    offset: tuple[float, ...] = ()
+
+    def __post_init__(self) -> None:
+        if self.kind not in KINDS:
+            raise ValueError(
+                f"Unknown noise {self.kind!r}. Choose from {', '.join(map(repr, KINDS))}."
+            )
+        for name in ("channel_sigma", "gain", "offset"):
+            given = getattr(self, name)
+            values = tuple(map(float, given)) if hasattr(given, "__len__") else (float(given),)
+            object.__setattr__(self, name, values)
+        sizes = (self.sigma, *self.channel_sigma, *self.gain)
+        if not all(0 <= size < math.inf for size in sizes) or not all(
+            map(math.isfinite, self.offset)
+        ):
+            raise ValueError(
+                f"A noise model's sigmas and gains must be finite and 0 or more: {self}."
+            )
+        if not 0 <= self.correlation < 1:
+            raise ValueError(f"correlation must be from 0 to under 1, not {self.correlation}.")
+        if self.kind in ("poisson", "speckle") and self.sigma and not any(self.gain):
+            raise ValueError(f"A {self.kind} model needs a gain.")
+
+    def with_sigma(self, sigma: float) -> "NoiseModel":
+        """The same kind of noise at another strength."""
+        if not self.sigma:
+            return NoiseModel("rician" if self.kind == "rician" else "gaussian", sigma)
+        factor = sigma / self.sigma
+        on_gain = factor**2 if self.kind == "poisson" else factor
+        return replace(
+            self, sigma=sigma,
+            channel_sigma=tuple(value * factor for value in self.channel_sigma),
+            gain=tuple(value * on_gain for value in self.gain),
+            offset=tuple(value * factor**2 for value in self.offset),
+        )  # fmt: skip
+
+    def for_channels(self, name: str, channels: int, default: float = 0.0) -> tuple[float, ...]:
+        values: tuple[float, ...] = getattr(self, name) or (default,)
+        if len(values) not in (1, channels):
+            raise ValueError(
+                f"The noise model is for {len(values)} channels, but the image has {channels}."
+            )
+        return values * (channels // len(values))
+
+    def __str__(self) -> str:
+        def listed(values: tuple[float, ...]) -> str:
+            return ", ".join(dict.fromkeys(f"{value:.3g}" for value in values))
+
+        details = [self.kind]
+        if len(set(self.channel_sigma)) > 1:
+            details.append(
+                "by channel " + ", ".join(f"{value:.3g}" for value in self.channel_sigma)
+            )
+        details += [f"correlation {self.correlation:.2f}"] * (self.correlation > 0)
+        details += [
+            f"{name} {listed(getattr(self, name))}"
+            for name in ("gain", "offset")
+            if getattr(self, name)
+        ]
+        return f"sigma {self.sigma:.4g} ({'; '.join(details)})"

@@ -1,0 +1,124 @@
+// The Wiener step on every SIZE x SIZE patch, as a bank of separable filters.
+//
+// A block owns 32 x 32 patches of one plane, named by their top left corners, and writes the
+// (33 - SIZE)^2 pixels that only those patches cover. For each horizontal frequency it filters the
+// tile across, into shared memory. A thread then holds a column of ROWS patches in registers, and
+// takes all vertical frequencies there. The first pass finds the patches' weights. The second
+// filters back what is to be removed: down in registers, and across by shuffle.
+//
+// Shared memory: guide and values, SIDE x SIDE each, then both filtered across, SIDE x 32 each.
+// gpu_nlm/backends/cuda/plan.py defines SIZE and SHARPNESS.
+#include "problem.cuh"
+
+// Passed by value. BANK in plan.py has the same layout.
+struct Bank {
+    float basis[16][16], inverse_noise[16][16], rounding;
+};
+
+constexpr int WARPS = 4, THREADS = WARPS * LANES, ROWS = LANES / WARPS;
+constexpr int EDGE = SIZE - 1, SIDE = LANES + EDGE, KEPT = LANES - EDGE, REACH = ROWS + EDGE;
+constexpr int ACROSS = 2 * SIDE * SIDE;
+
+static_assert(2 <= SIZE && SIZE <= 16, "Bank holds 16 frequencies");
+static_assert(WARPS * REACH <= 2 * SIDE, "the warps' sums are added where the filtered tiles were");
+
+extern __shared__ float shared[];
+
+__device__ inline float dot(const float* line, const float* taps) {
+    float total = 0.0f;
+    FOR(k, SIZE) total = fmaf(line[k], taps[k], total);
+    return total;
+}
+
+// Leave frequency v of the first `planes` in shared memory, and fetch this thread's columns.
+template <int PLANES>
+__device__ inline void filter_across(const Bank& bank, int v, float (&columns)[PLANES][REACH]) {
+    const int warp = threadIdx.x / LANES, lane = threadIdx.x % LANES;
+    __syncthreads();
+    for (int row = warp; row < PLANES * SIDE; row += WARPS)
+        shared[ACROSS + row * LANES + lane] = dot(shared + row * SIDE + lane, bank.basis[v]);
+    __syncthreads();
+    FOR(plane, PLANES) FOR(row, REACH) {
+        columns[plane][row] = shared[ACROSS + (plane * SIDE + warp * ROWS + row) * LANES + lane];
+    }
+}
+
+// The share of a coefficient that is removed, given the guide's.
+__device__ inline float lost(float coefficient, float inverse_noise) {
+    float ratio = coefficient * coefficient * inverse_noise;
+    FOR(i, SHARPNESS) ratio *= ratio;
+    return 1.0f / (1.0f + ratio);
+}
+
+// Add up what the warps owe to the rows that they share. A thread gets ROWS rows of its column.
+__device__ inline void gather(const float (&owed)[REACH], float (&sums)[ROWS]) {
+    const int warp = threadIdx.x / LANES, lane = threadIdx.x % LANES;
+    __syncthreads();
+    FOR(row, REACH) shared[ACROSS + (warp * REACH + row) * LANES + lane] = owed[row];
+    __syncthreads();
+    FOR(row, ROWS) {
+        sums[row] = 0.0f;
+        FOR(from, WARPS) {
+            const int theirs = (warp - from) * ROWS + row;
+            if (theirs >= 0 && theirs < REACH)
+                sums[row] += shared[ACROSS + (from * REACH + theirs) * LANES + lane];
+        }
+    }
+}
+
+extern "C" __global__ void __launch_bounds__(THREADS)
+    wiener_shrink(const Problem p, const Bank bank, const float* __restrict__ guide,
+                  const float* __restrict__ values, float* __restrict__ change) {
+    const Pixel corner = tile_corner(p, KEPT, KEPT);
+    for (int i = threadIdx.x; i < SIDE * SIDE; i += THREADS) {
+        const long long at =
+            position(p, corner.item, corner.z, corner.y - EDGE + i / SIDE, corner.x - EDGE + i % SIDE);
+        shared[i] = guide[at];
+        shared[SIDE * SIDE + i] = values[at];
+    }
+
+    float weights[ROWS];
+    FOR(row, ROWS) weights[row] = 1.0f;
+    ROLLED for (int v = 0; v < SIZE; ++v) {
+        float columns[1][REACH];
+        filter_across(bank, v, columns);
+        ROLLED for (int u = v == 0; u < SIZE; ++u) FOR(row, ROWS) {
+            const float kept = 1.0f - lost(dot(columns[0] + row, bank.basis[u]), bank.inverse_noise[u][v]);
+            weights[row] = fmaf(kept, kept, weights[row]);
+        }
+    }
+    FOR(row, ROWS) weights[row] = 1.0f / weights[row];
+
+    float removed[REACH] = {};
+    ROLLED for (int v = 0; v < SIZE; ++v) {
+        float columns[2][REACH], down[REACH] = {};
+        filter_across(bank, v, columns);
+        ROLLED for (int u = v == 0; u < SIZE; ++u) FOR(row, ROWS) {
+            const float share = lost(dot(columns[0] + row, bank.basis[u]), bank.inverse_noise[u][v]);
+            const float part = weights[row] * share * dot(columns[1] + row, bank.basis[u]);
+            FOR(k, SIZE) down[row + k] = fmaf(part, bank.basis[u][k], down[row + k]);
+        }
+        FOR(row, REACH) FOR(k, SIZE) {
+            removed[row] = fmaf(__shfl_up_sync(WHOLE_WARP, down[row], k), bank.basis[v][k], removed[row]);
+        }
+    }
+
+    float covering[REACH] = {};
+    FOR(row, ROWS) {
+        float across = 0.0f;
+        FOR(k, SIZE) across += __shfl_up_sync(WHOLE_WARP, weights[row], k);
+        FOR(k, SIZE) covering[row + k] += across;
+    }
+    float sums[ROWS], totals[ROWS];
+    gather(removed, sums);
+    gather(covering, totals);
+
+    const int column = threadIdx.x % LANES, x = corner.x - EDGE + column;
+    FOR(k, ROWS) {
+        const int row = threadIdx.x / LANES * ROWS + k, y = corner.y - EDGE + row;
+        if (row < EDGE || column < EDGE || y >= p.height || x >= p.width) continue;
+        const float found = -sums[k] / totals[k];
+        const float least = bank.rounding * fabsf(shared[(SIDE + row) * SIDE + column]);
+        change[position(p, corner.item, corner.z, y, x)] = fabsf(found) < least ? 0.0f : found;
+    }
+}
