@@ -7,7 +7,6 @@ on a tile's halo is included. Bank conflicts are counted by running the kernels 
 import argparse
 import functools
 import importlib.metadata
-import itertools
 import re
 import subprocess
 import tempfile
@@ -16,7 +15,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
-from tests.cuda_harness.variants import preset_filters
+from tests.cuda_harness.variants import preset_launches
 
 from gpu_nlm.backends.cuda import plan
 from gpu_nlm.backends.cuda.source import source
@@ -60,7 +59,7 @@ def count(launch: plan.Launch, architecture: int) -> Counts:
         launch.shared_bytes + reserved, 1
     )
     resident = warps * min(by_registers, by_memory, MOST_WARPS[architecture] // warps)
-    loop = offset_loop(cubin) if launch.defines else Counter()
+    loop = offset_loop(cubin) if launch.file == "tiled.cu" else Counter()
     return Counts(registers, stack, resident, loop, loop.total() * 32 / np.prod(launch.tile))
 
 
@@ -95,10 +94,13 @@ def main() -> None:
     arguments = argparse.ArgumentParser(description=__doc__)
     arguments.add_argument("--sm", type=int, nargs="+", default=list(DEVICES), choices=DEVICES)
     architectures = arguments.parse_args().sm
-    problems = [(name, nlm, 1, 0) for name, nlm in HEADLINE.items()] + preset_filters()
+    by_device = {
+        sm: {name: plan.launches(nlm, 1, 0, DEVICES[sm]) for name, nlm in HEADLINE.items()}
+        | preset_launches(DEVICES[sm])
+        for sm in architectures
+    }
     work = [
-        (name, sm, plan.launches(nlm, guide, values, DEVICES[sm]))
-        for (name, nlm, guide, values), sm in itertools.product(problems, architectures)
+        (name, sm, by_device[sm][name]) for name in by_device[architectures[0]] for sm in by_device
     ]
     unique = dict.fromkeys((launch, sm) for _, sm, launches in work for launch in launches)
     with ThreadPoolExecutor() as pool:
@@ -106,14 +108,14 @@ def main() -> None:
 
     rows = []
     for name, sm, launches in work:
-        sweeps = [(launch, count(launch, sm)) for launch in launches if launch.defines]
+        sweeps = [(launch, count(launch, sm)) for launch in launches if launch != plan.NORMS]
         columns = [
             (
                 c.registers,
                 c.spilled_bytes,
                 round(launch.shared_bytes / 1024),
                 c.warps,
-                round(c.instructions, 1),
+                round(c.instructions, 1) or "n/a",
             )
             for launch, c in sweeps
         ]
@@ -141,7 +143,7 @@ def main() -> None:
 
     targets = Targets()
     for (name, nlm), ceiling in zip(HEADLINE.items(), (24, 65), strict=True):
-        launches = [step for step in plan.launches(nlm, 1, 0, DEVICES[89]) if step.defines]
+        launches = [step for step in plan.launches(nlm, 1, 0, DEVICES[89]) if step != plan.NORMS]
         total = sum(count(launch, 89).instructions for launch in launches)
         targets.at_most(f"{name}, sm_89, instructions", total, ceiling)
         conflicts = sum(bank_conflicts(nlm, launch) for launch in launches)

@@ -87,7 +87,7 @@ def tree(images: Images, _: Path, targets: Targets) -> None:
 
 
 def textures(_: Images, __: Path, targets: Targets) -> None:
-    y, x = np.indices((160, 160))
+    y, x = np.indices((120, 120))
     motif = np.random.default_rng(0).uniform(40, 215, (12, 12)).repeat(2, 0).repeat(2, 1)
     patterns = {
         "weave, period 8": 128
@@ -95,35 +95,35 @@ def textures(_: Images, __: Path, targets: Targets) -> None:
         "bricks, 12 by 6": np.where((y % 6 == 0) | ((x + y // 6 * 6) % 12 == 0), 200.0, 70.0),
         "motif, period 24": motif[y % 24, x % 24],
     }
-    whole = {"search": "tree", "search_radius": math.inf, "overlap": 10}
-    rows = []
-    for name, clean in patterns.items():
-        one, many = (
-            swept(clean, 70, 45, **BROX),
-            swept(clean, 70, 25, iterations=10, step=0.2, **BROX),
-        )
-        found = [
-            one[0],
-            many[0],
-            swept(clean, 70, 45, **BROX | whole)[0],
+    wide = BROX | {"search_radius": 20}
+    whole = BROX | {"search": "tree", "search_radius": math.inf, "overlap": 20}
+    rows = [
+        [
+            name,
+            swept(clean, 40, 27, **BROX)[0],
+            swept(clean, 40, 27, **whole)[0],
+            swept(clean, 70, 41, **wide)[0],
+            swept(clean, 70, 28, iterations=14, step=0.2, **wide)[0],
             run(clean, 70, preset="texture")[0],
         ]
-        rows.append([name, *found])
-    table(["sigma 70", "21x21", "21x21, iterated", "whole-image tree", '"texture"'], rows)
-    # The motif does not repeat within the window, so there is nothing there to iterate on.
+        for name, clean in patterns.items()
+    ]
+    header = ["sigma 40: 21x21", "whole-image tree", "sigma 70: 41x41", "iterated", '"texture"']
+    table(["texture", *header], rows)
+    # The motif does not repeat within either window, so only the tree can find its repeats.
     targets.at_least(
-        "iterating, on textures that repeat in the window, dB",
-        min(r[2] - r[1] for r in rows[:2]),
+        "iterating, where the texture repeats in the window, dB",
+        min(r[4] - r[3] for r in rows[:2]),
         1.5,
     )
-    targets.at_least("the tree over the window, on the motif, dB", rows[2][3] - rows[2][1], 0)
+    targets.at_least("the tree over the 21x21 window, on the motif, dB", rows[2][2] - rows[2][1], 0)
 
 
 def iterated(images: Images, _: Path, targets: Targets) -> None:
     rows = []
     for name, published, start, options in [
         ("NLM", (30.31, 32.49, 31.78, 29.62, 29.34), 17, {}),
-        ("iterated", (30.33, 32.74, 32.08, 30.04, 29.69), 12, {"iterations": 10, "step": 0.2}),
+        ("iterated", (30.33, 32.74, 32.08, 30.04, 29.69), 12, {"iterations": 14, "step": 0.2}),
     ]:
         found = [swept(images[image], 20, start, **BROX, **options) for image in BROX_IMAGES]
         cells = list(zip(found, published, strict=True))

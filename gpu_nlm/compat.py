@@ -44,7 +44,7 @@ def denoise_nl_means(
         values = array.astype(np.float32 if narrow else np.float64, copy=False)
         if array.dtype.kind in "iu" and not preserve_range:
             values /= np.iinfo(array.dtype).max
-            values = values.clip(-1.0, 1.0)
+            interop.library_of(values).fmax(values, -1.0, out=values)
 
         volume = axes.third_axis is not None
         if fast_mode:

@@ -9,7 +9,7 @@ import numpy as np
 
 from .backends import cuda
 from .backends.interface import Array
-from .sampling import is_lazy
+from .sampling import is_lazy, on_device
 
 # DLPack's device types.
 HOST = (1, 3)
@@ -131,6 +131,11 @@ def finish_output(out: Any, written: Array, image: Any) -> Any:
     else:
         hand_over(written, out)  # Taking it through DLPack makes the library's stream wait.
     return out
+
+
+def library_of(array: Array) -> Any:
+    """NumPy or CuPy, whichever can work on a borrowed array."""
+    return cuda.cupy() if on_device(array) else np
 
 
 def is_masked(foreign: Any) -> bool:

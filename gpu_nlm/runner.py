@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 
 from . import blocks, planes
-from .backends import cuda
 from .backends.interface import Array, Backend, Radii, Tick
 from .blocks import Block
+from .interop import library_of
 from .job import Inputs, Job
 from .task import Task
 
 
 def run(task: Task, backend: Backend, out: Array | None = None) -> Array:
     """Denoise into `out`, or into a new array like the image."""
-    xp = np if isinstance(task.image, np.ndarray) else cuda.cupy()
+    xp = library_of(task.image)
     if out is None:
         out = xp.empty_like(task.image)
     target = task.layout.planar(out)

@@ -185,9 +185,9 @@ def _snapped(level: float) -> float:
 def _pedestal(array: Array, mask: Array | None, unit: float, look: bool) -> float:
     """A round number near the data, where they lie so far from 0 that float32 would blur them.
 
-    A device array is sampled only where the call has to `look` at it anyway.
+    A device or Dask array is sampled only where the call has to `look` at it anyway.
     """
-    if array.dtype.itemsize == 1 or (sampling.on_device(array) and not look):
+    if array.dtype.itemsize == 1 or not (look or isinstance(array, np.ndarray)):
         return 0.0
     middle, spread = sampling.span(sampling.masked_tiles(array, mask, 2**12))
     step = 2.0 ** min(math.frexp(max(256 * unit, 4 * spread))[1], 1000)

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from . import interop, layout, sampling
-from .backends import cuda
 from .backends.interface import Array, Radii
 from .job import Inputs, Job
 from .options import Options
@@ -119,5 +118,6 @@ def _beside(name: str, foreign: Any, image: Array, kinds: str = "iuf") -> Array:
 
 def _broadcast(array: Array, image: Array) -> Array:
     """Over the planar image's pixels, but with its own channels."""
-    xp = cuda.cupy() if sampling.on_device(array) else np
-    return xp.broadcast_to(array, (len(image), array.shape[1], *image.shape[2:]))
+    return interop.library_of(array).broadcast_to(
+        array, (len(image), array.shape[1], *image.shape[2:])
+    )

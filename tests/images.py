@@ -2,6 +2,9 @@
 
 import numpy as np
 
+SMALL = {"patch_radius": 1, "search_radius": 2}
+"""Most tests share these radii, as each new pair is one more kernel for the emulator to build."""
+
 
 def scene(shape, seed=0):
     """Smooth waves and sharp steps between 40 and 215, which vary along every axis."""

@@ -55,7 +55,11 @@ class Batch:
 
     def say(self, message: str, problem: bool = False) -> None:
         if problem or not self.quiet:
-            if self.bar.disable or self.bar.format_dict["elapsed"] < BAR_DELAY:
+            if (
+                self.bar.disable
+                or not sys.stderr.isatty()
+                or self.bar.format_dict["elapsed"] < BAR_DELAY
+            ):
                 click.echo(printable(message), err=problem)
             else:
                 self.bar.write(printable(message), sys.stderr if problem else sys.stdout)

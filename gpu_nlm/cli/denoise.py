@@ -7,11 +7,12 @@ from typing import Any
 import click
 
 from .. import io
-from ..io.picture import Picture
 from ..options import Options
 from . import flags
 from .batch import Batch
 from .paths import pair_up
+from .store import denoise_store, is_zarr
+from .text import printable
 
 
 @click.command()
@@ -21,26 +22,37 @@ from .paths import pair_up
 @click.option("--resume", is_flag=True, help="Pass over files whose output exists.")
 @click.option("--guide", type=flags.PATH, help="Compare patches on this image instead.")
 @click.option("--mask", type=flags.PATH, help="Denoise only where this image is not black.")
+@click.option("--scheduler", metavar="ADDRESS", help="A Dask cluster, for Zarr.")
 @flags.settings
 @click.option("-q", "--quiet", is_flag=True, help="Print only problems.")
 def denoise(
     inputs: tuple[Path, ...], output: str, overwrite: bool, resume: bool, guide: Path | None,
     mask: Path | None,
+    scheduler: str | None,
     max_megapixels: float, quiet: bool, **settings: Any,
 ) -> None:  # fmt: skip
-    """Denoise image files, or the folders that hold them.
+    """Denoise image files, the folders that hold them, or one Zarr array.
 
     The exit status is 1 if any file failed; the others are still done.
     """
     options = Options(**settings)
     if overwrite and resume:
         raise click.UsageError("--overwrite and --resume contradict each other.")
+    if any(map(is_zarr, inputs)):
+        if len(inputs) > 1 or guide or mask or resume:
+            raise click.UsageError("Zarr takes one input, and no --guide, --mask or --resume.")
+        done = denoise_store(inputs[0], Path(output), options, scheduler, overwrite, quiet)
+        if not quiet:
+            click.echo(printable(f"{inputs[0]} -> {output}: {options.preset}, {done}"))
+        return
+    if scheduler:
+        raise click.UsageError("--scheduler is for a Zarr input.")
     pairs, others = pair_up(inputs, output)
     companions = {"guide": guide, "mask": mask}
     batch = Batch(options, max_megapixels, quiet, len(pairs))
     for name, path in companions.items():
         if path is not None:
-            batch.companions[name] = _read_companion(path, max_megapixels)
+            batch.companions[name] = io.read_named(path, max_megapixels)
     if others:
         batch.say(f"Passing over {len(others)} files that are not images, such as {others[0]}")
 
@@ -58,10 +70,3 @@ def denoise(
         kept = len(pairs) - batch.written - batch.failed
         batch.say(f"{batch.written} written, {kept} already there, {batch.failed} failed")
     sys.exit(1 if batch.failed else 0)
-
-
-def _read_companion(path: Path, max_megapixels: float) -> Picture:
-    try:
-        return io.read(path, max_megapixels)
-    except io.FileError as error:
-        raise io.FileError(f"{path}: {error}") from error

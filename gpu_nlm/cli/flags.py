@@ -28,7 +28,7 @@ def _flag(name: str, help: str, type: Any = None, **more: Any) -> Callable[..., 
     return click.option("--" + name.replace("_", "-"), type=type, help=help, **more)
 
 
-def _together(*flags: Callable[..., Any]) -> Callable[..., Any]:
+def together(*flags: Callable[..., Any]) -> Callable[..., Any]:
     def decorate(command: Any) -> Any:
         for flag in reversed(flags):
             command = flag(command)
@@ -37,7 +37,7 @@ def _together(*flags: Callable[..., Any]) -> Callable[..., Any]:
     return decorate
 
 
-axes = _together(
+axes = together(
     _flag(
         "channel_axis",
         "An axis, or none. Any axis flag overrides the file's own axes.",
@@ -57,7 +57,7 @@ axes = _together(
 
 noise = _flag("noise", "The kind of noise. [default: told from the image]")
 
-settings = _together(
+settings = together(
     _flag(
         "sigma",
         "The noise's standard deviation, in the file's units. [default: estimated]",

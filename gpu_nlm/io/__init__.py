@@ -57,6 +57,14 @@ def read(path: Path, most_megapixels: float = MOST_MEGAPIXELS) -> Picture:
         raise FileError(f"it is truncated or corrupt ({error or type(error).__name__}).") from error
 
 
+def read_named(path: Path, most_megapixels: float) -> Picture:
+    """`read`, for a caller that does not itself say which file an error is about."""
+    try:
+        return read(path, most_megapixels)
+    except FileError as error:
+        raise FileError(f"{path}: {error}") from error
+
+
 def check_writable(path: Path) -> str:
     for suffixes, writer in WRITERS.items():
         if path.name.lower().endswith(suffixes):

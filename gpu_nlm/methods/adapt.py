@@ -1,5 +1,6 @@
 """Chooses a parameter region by region, by blending a few runs by their local SURE."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -24,15 +25,31 @@ def alternatives(settings: Settings) -> list[Settings]:
         return [replace(settings, h=settings.h * factor) for factor in (0.6, 1.0, 1.7)]
     if settings.adapt == "search":
         windows = [tuple(-(-r // by) for r in settings.search_radius) for by in (5, 2, 1)]
-        return [replace(settings, search_radius=(z, y, x)) for z, y, x in dict.fromkeys(windows)]
+        # A smaller window has fewer candidates, and needs a larger h.
+        return [
+            replace(
+                settings,
+                search_radius=(z, y, x),
+                h=settings.h * _fewer(settings.search_radius, (z, y, x)) ** EX1,
+            )
+            for z, y, x in dict.fromkeys(windows)
+        ]
     depth, *flat = settings.patch_radius
     choices = []
     for more in (-1, 0, 2):
         y, x = (min(max(radius + more, 0), MAX_PATCH_RADIUS) for radius in flat)
         # A smaller patch gives less steady distances, and needs a larger h.
-        factor = ((2 * flat[0] + 1) * (2 * flat[1] + 1) / ((2 * y + 1) * (2 * x + 1))) ** 0.3
-        choices.append(replace(settings, patch_radius=(depth, y, x), h=settings.h * factor))
+        h = settings.h * _fewer(settings.patch_radius, (depth, y, x)) ** EX2
+        choices.append(replace(settings, patch_radius=(depth, y, x), h=h))
     return choices
+
+
+EX1, EX2 = 0.2, 0.4
+
+
+def _fewer(usual: Radii, radii: Radii) -> float:
+    """How many times fewer samples these radii span."""
+    return math.prod((2 * a + 1) / (2 * b + 1) for a, b in zip(usual, radii, strict=True))
 
 
 @dataclass(frozen=True)

@@ -158,9 +158,9 @@ def build(
         one = Pass(replace(nlm, search_radius=(0, 0, 0), patchwise=False), search)
     method: Method = one
     if settings.iterations > 1 or settings.step is not None:
-        # The paper's step of 0.2 is for ten iterations. Fewer need a longer one to get as far.
+        # The paper's step of 0.2 takes about 14 iterations to shed the noise. Fewer need more.
         method = Iterated(
-            one, settings.iterations, settings.step or min(max(2 / settings.iterations, 0.2), 1)
+            one, settings.iterations, settings.step or min(max(2.8 / settings.iterations, 0.2), 1)
         )
 
     if (shares := settings.refinement) is None:

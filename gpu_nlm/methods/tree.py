@@ -118,6 +118,10 @@ def _grow(
         margins = (
             _margins(patches, members, owners, rows, radius2) if owners >= 2 * FEWEST else None
         )
+        if margins is not None and len(members) <= MOST_CANDIDATES:
+            # As in the paper, a node stays whole if a child would be too small. Large ones cannot.
+            first = np.count_nonzero(margins[:owners] <= 0)
+            margins = margins if FEWEST <= first <= owners - FEWEST else None
         sides = [] if margins is None else list(_sides(margins, owners, overlap2))
         # Where nearly all would spill both ways, a split only doubles the work.
         futile = len(members) <= MOST_CANDIDATES and all(
@@ -154,18 +158,17 @@ def _margins(
     ):
         return None
 
-    # Lloyd's steps, from a cut across the direction in which the patches vary most.
-    direction = sample[spread.argmax()]
-    for _ in range(2):
-        direction = (sample @ (direction / max(abs(direction).max(), 1e-30))) @ sample
-    direction, cut = direction / max(abs(direction).max(), 1e-30), 0.0
-    for _ in range(3):
-        second = (sample @ direction > cut).astype(np.float32)
-        if not 0 < (count := float(second.sum())) < len(sample):
-            break
+    # One of Lloyd's steps, from two arbitrary seeds. Further steps, or better seeds, fit the
+    # noise: they cost time and about 0.2 dB.
+    seed = sample[len(sample) // 4]
+    other = sample[3 * len(sample) // 4]
+    if np.array_equal(seed, other):
+        other = sample[abs(sample - seed).sum(1).argmax()]
+    second = (sample @ (2 * (other - seed)) > other @ other - seed @ seed).astype(np.float32)
+    if 0 < (count := float(second.sum())) < len(sample):
         summed = second @ sample
-        one, two = summed / (count - len(sample)), summed / count
-        direction, cut = 2 * (two - one), two @ two - one @ one
+        seed, other = summed / (count - len(sample)), summed / count  # The sample sums to 0.
+    direction, cut = 2 * (other - seed), other @ other - seed @ seed
     return np.concatenate([(chunk - mean) @ direction - cut for chunk in chunks(len(members))])
 
 

@@ -33,6 +33,17 @@ def asarray(a):
     return result
 
 
+def arange(start, stop, dtype):
+    result = empty((stop - start,), dtype)
+    target = operand(result)
+    machine.stream.put(lambda: np.copyto(target, np.arange(start, stop, dtype=dtype)))
+    return result
+
+
+def broadcast_to(array, shape):
+    return ndarray(np.broadcast_to(array._host, shape), array._allocation)
+
+
 def may_share_memory(a, b):
     return np.may_share_memory(a._host, b._host)
 
@@ -57,7 +68,9 @@ def elementwise(function):
     def apply(*args, out=None):
         inputs = [operand(arg) for arg in args]
         with np.errstate(all="ignore"):
-            dtype = function(*(np.ones(1, a.dtype) if np.ndim(a) else a for a in inputs)).dtype
+            dtype = function(
+                *(np.ones(1, a.dtype) if isinstance(a, np.ndarray) else a for a in inputs)
+            ).dtype
         if out is None:
             out = empty(np.broadcast_shapes(*map(np.shape, inputs)), dtype)
         if not np.can_cast(dtype, out.dtype, "same_kind"):
@@ -72,6 +85,7 @@ def elementwise(function):
 
 class ndarray:
     __array_priority__ = 100
+    __array_ufunc__ = None
 
     def __init__(self, host, allocation):
         self._host, self._allocation = host, allocation
@@ -125,6 +139,25 @@ class ndarray:
         result[...] = self
         return result
 
+    def all(self, axis, keepdims):
+        assert (axis, keepdims) == (1, True)
+        return self._reduced(
+            lambda a: a.all(1, keepdims=True), (len(self), 1, *self.shape[2:]), bool
+        )
+
+    def min(self):
+        return self._reduced(np.min, (), self.dtype)
+
+    def max(self):
+        return self._reduced(np.max, (), self.dtype)
+
+    def _reduced(self, function, shape, dtype):
+        result = empty(shape, dtype)
+        source, target = operand(self), operand(result)
+        machine.launches.append(("reduce", machine.device, machine.stream))
+        machine.stream.put(lambda: np.copyto(target, function(source)))
+        return result
+
     def copy(self):
         return self.astype(self.dtype, order="C")
 
@@ -154,21 +187,14 @@ class ndarray:
 def _define_operators():
     binary = {
         "add": np.add, "sub": np.subtract, "mul": np.multiply, "truediv": np.divide,
-        "xor": np.bitwise_xor, "and": np.bitwise_and,
+        "xor": np.bitwise_xor, "and": np.bitwise_and, "rshift": np.right_shift,
     }  # fmt: skip
     for name, function in binary.items():
         apply = elementwise(function)
         setattr(ndarray, f"__{name}__", lambda a, b, f=apply: f(a, b))
         setattr(ndarray, f"__r{name}__", lambda a, b, f=apply: f(b, a))
         setattr(ndarray, f"__i{name}__", lambda a, b, f=apply: f(a, b, out=a))
-    others = {
-        "neg": np.negative,
-        "invert": np.invert,
-        "abs": np.absolute,
-        "lt": np.less,
-        "gt": np.greater,
-    }
-    for name, function in others.items():
+    for name, function in {"neg": np.negative, "invert": np.invert}.items():
         apply = elementwise(function)
         setattr(ndarray, f"__{name}__", lambda *args, f=apply: f(*args))
 

@@ -11,7 +11,17 @@ import numpy as np
 from . import arrays, emulator, gpus
 from .gpus import machine
 
-ELEMENTWISE = ["clip", "fmax", "fmin", "minimum", "rint"]
+ELEMENTWISE = ["clip", "exp", "fmax", "fmin", "isfinite", "log", "minimum", "rint", "sqrt"]
+OTHERS = [
+    "arange",
+    "asarray",
+    "broadcast_to",
+    "empty",
+    "empty_like",
+    "from_dlpack",
+    "may_share_memory",
+    "ndarray",
+]
 
 C_TYPES = {"float": np.float32, "int": np.int32, "long long int": np.int64}
 
@@ -103,7 +113,7 @@ def empty_pinned(shape, dtype=float):
 def modules():
     """New `cupy` and `cupyx` modules, for sys.modules."""
     cupy, cupyx = ModuleType("cupy"), ModuleType("cupyx")
-    for name in ("ndarray", "empty", "empty_like", "asarray", "may_share_memory", "from_dlpack"):
+    for name in OTHERS:
         setattr(cupy, name, getattr(arrays, name))
     for name in ELEMENTWISE:
         setattr(cupy, name, arrays.elementwise(getattr(np, name)))

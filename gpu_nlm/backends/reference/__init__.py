@@ -1,10 +1,9 @@
 """The filter in float64 NumPy. It defines the mathematics; the other back ends only add speed."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from ..interface import CENTER_FLOOR, Backend, Filter, Tick
 from .leaves import change_in_leaves

@@ -1,0 +1,139 @@
+"""gpu-nlm evaluate and gpu-nlm sweep: judge settings against a clean image."""
+
+import json
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+
+from ..backends.interface import Filter
+from ..backends.reference import weights
+from ..options import CHOICES, Options
+from ..task import prepare
+from . import figures, flags, trial
+from .text import describe
+
+SWEPT = ("patch_radius", "search_radius", "h", "center_weight", "patch_sigma", "prune")
+LABELS = {
+    "psnr": "PSNR",
+    "mae": "MAE",
+    "mae_rn": "MAE_RN",
+    "mae_cd": "MAE_CD",
+    "seconds": "seconds",
+    "share_pruned": "pruned",
+}
+
+
+def _shared_flags(command: Callable[..., None]) -> Callable[..., None]:
+    return flags.together(
+        click.argument("clean", type=flags.PATH),
+        click.option(
+            "--noisy", type=flags.PATH, help="A noisy copy. Without it, --sigma adds noise."
+        ),
+        click.option("--seed", type=click.IntRange(0), default=0, help="For the added noise."),
+        click.option("-o", "--output", type=flags.PATH, help="Write a figure to this PNG."),
+        click.option("--overwrite", is_flag=True, help="Replace the figure if it exists."),
+        flags.as_json,
+        flags.settings,
+    )(command)
+
+
+@click.command()
+@_shared_flags
+def evaluate(
+    clean: Path, noisy: Path | None, seed: int, output: Path | None, overwrite: bool, as_json: bool,
+    max_megapixels: float, **settings: Any,
+) -> None:  # fmt: skip
+    """Measure the error against CLEAN, split into noise left (RN) and distortion (CD)."""
+    if output:
+        figures.check_path(output, overwrite)
+    case = trial.load(clean, noisy, Options(**settings), seed, max_megapixels)
+    outcome = case.run()
+    if output:
+        figures.write_panels(case, outcome, output)
+    if as_json:
+        return click.echo(
+            json.dumps({"psnr_noisy": case.psnr(case.noisy), **outcome.figures}, indent=2)
+        )
+    click.echo(f"{case.options.preset}, {describe(prepare(case.noisy, case.options).jobs)}")
+    click.echo(
+        f"noisy:    {_line({'psnr': case.psnr(case.noisy)})}\ndenoised: {_line(outcome.figures)}"
+    )
+    if reason := outcome.figures["not_split_because"]:
+        click.echo(reason)
+
+
+@click.command()
+@_shared_flags
+@click.option(
+    "--vary", multiple=True, metavar="NAME[=V,V...]",
+    help=f"One of {', '.join(SWEPT).replace('_', '-')}. Repeatable. [default: all]",
+)  # fmt: skip
+def sweep(
+    clean: Path, noisy: Path | None, seed: int, output: Path | None, overwrite: bool, as_json: bool,
+    max_megapixels: float, vary: tuple[str, ...], **settings: Any,
+) -> None:  # fmt: skip
+    """Evaluate as one setting at a time is varied, and plot the curves."""
+    if output:
+        figures.check_path(output, overwrite, plots=True)
+    case = trial.load(clean, noisy, Options(**settings), seed, max_megapixels)
+    sigma = prepare(case.noisy, case.options).jobs[0].noise.sigma
+    plan = dict(_values(request, sigma) for request in vary or SWEPT)
+    for name, values in plan.items():
+        for value in values:
+            replace(case.options, **{name: value})  # Any bad value is refused now.
+
+    curves: dict[str, list[dict[str, Any]]] = {name: [] for name in plan}
+    for name, values in plan.items():
+        for value in values:
+            row = {"value": value if isinstance(value, str) else f"{value:.4g}"}
+            row |= case.run(**{name: value}).figures
+            if name == "prune":
+                row["share_pruned"] = _share_pruned(case, value)
+            curves[name].append(row)
+            if not as_json:
+                click.echo(f"{name} {row['value']}: {_line(row)}")
+    if as_json:
+        click.echo(json.dumps(curves, indent=2))
+    if output:
+        figures.write_curves(curves, output)
+
+
+def _values(request: str, sigma: float) -> tuple[str, list[Any]]:
+    name, _, listed = request.partition("=")
+    usual: dict[str, list[Any]] = {
+        "patch_radius": [1, 2, 3, 4, 5],
+        "search_radius": [2, 3, 5, 7, 10, 14],
+        "h": [sigma * k for k in (0.15, 0.3, 0.45, 0.6, 0.8, 1, 1.3, 1.7, 2.3)],
+        "center_weight": list(CHOICES["center_weight"]),
+        "patch_sigma": [0.5, 1, 1.5, 2, 3, math.inf],
+        "prune": [*(sigma * k for k in (0.1, 0.2, 0.3, 0.4, 0.6, 1, 2)), math.inf],
+    }
+    name = name.replace("-", "_")
+    if name not in usual:
+        raise ValueError(f"--vary takes one of {', '.join(SWEPT).replace('_', '-')}, not {name!r}.")
+    if not listed:
+        return name, usual[name]
+    return name, [item if name == "center_weight" else float(item) for item in listed.split(",")]
+
+
+def _share_pruned(case: trial.Trial, prune: float) -> Any:
+    task = prepare(case.noisy, replace(case.options, prune=prune))
+    job = task.jobs[0]
+    if not job.methods or job.settings.search == "tree":
+        return None
+    # With an endless h and no fall-off, only pruning makes a weight 0.
+    main = job.methods[0].nlm
+    nlm = Filter(main.patch_radius, main.search_radius, math.inf, 0, prune, main.patch_sigma)
+    found = weights(nlm, np.nan_to_num(task.inputs.image), lambda _: None)
+    return float(np.mean([np.mean(weight == 0) for _, weight in found]))
+
+
+def _line(row: dict[str, Any]) -> str:
+    return ", ".join(
+        f"{label} {row[key]:.4g}" for key, label in LABELS.items() if row.get(key) is not None
+    )
