@@ -1,1 +1,1 @@
-"""Commands that measure what docs/benchmarks.md reports. Run each as `python -m benchmarks.NAME`."""
+"""Commands that measure what docs/benchmarks.md reports. Run as `python -m benchmarks.NAME`."""

@@ -15,13 +15,13 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
-from tests.cuda_harness.variants import preset_launches
 
 from gpu_nlm.backends.cuda import plan
 from gpu_nlm.backends.cuda.source import source
 from gpu_nlm.backends.interface import Filter
 from tests.cuda_harness import emulator
 from tests.cuda_harness.nvrtc import DEVICES, compile_cubin
+from tests.cuda_harness.variants import preset_launches
 
 from .common import Targets, table
 

@@ -1,4 +1,4 @@
-"""Reproduce the papers' tables beside their published figures. Noise is neither rounded nor clipped."""
+"""Reproduce the papers' tables beside their published figures. Noise is not clipped."""
 
 import csv
 import functools
@@ -47,7 +47,7 @@ def tombari(images: Images, data: Path, targets: Targets) -> None:
     ours, theirs = (a.reshape(len(names), len(sigmas), 2).swapaxes(0, 1) for a in (ours, theirs))
     for index, (method, mean, worst) in enumerate([("NLM", 0.1, 0.35), ("bNLM", 0.15, 0.55)]):
         table([f"{method}, sigma", *names], [
-            [sigma, *(f"{a:.2f} ({b:.2f})" for a, b in zip(mine[:, index], paper[:, index], strict=True))]
+            [sigma, *map("{:.2f} ({:.2f})".format, mine[:, index], paper[:, index])]
             for sigma, mine, paper in zip(sigmas, ours, theirs, strict=True)
         ])  # fmt: skip
         targets.at_most(

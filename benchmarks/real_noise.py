@@ -1,4 +1,4 @@
-"""`denoise(image)` with no arguments: on real noise, on clean photographs, and on simulated kinds."""
+"""`denoise(image)` with no arguments: on real noise, clean photographs and simulated noise."""
 
 from pathlib import Path
 
@@ -27,7 +27,7 @@ def real_pairs(folder: Path, preset: str, targets: Targets) -> None:
             ours, *by_sigma = (psnr(result, clean) - psnr(noisy, clean) for result in tried)
             gains.append((ours, max(by_sigma)))
             print(
-                f"{path.name}: {ours:+.2f} dB, oracle {max(by_sigma):+.2f}; {gpu_nlm.estimate_noise(noisy)}"
+                f"{path.name}: {ours:+.2f} ({max(by_sigma):+.2f}), {gpu_nlm.estimate_noise(noisy)}"
             )
         (ours, oracle), least = np.mean(gains, 0), min(gains)[0]
         rows.append([name, len(gains), ours, least, oracle])

@@ -14,7 +14,7 @@ def panned(image: np.ndarray, shape: tuple[int, int, int]) -> np.ndarray:
 
 
 def phantom(image: np.ndarray, shape: tuple[int, int, int]) -> np.ndarray:
-    """A gray image swept through space along a smooth random warp, so that edges become surfaces."""
+    """A gray image swept through space along a smooth random warp, so edges become surfaces."""
     rng = np.random.default_rng(0)
     z, y, x = np.indices(shape, float)
     warps = [ndimage.gaussian_filter(rng.normal(size=shape), 7) for _ in range(2)]

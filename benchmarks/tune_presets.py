@@ -25,13 +25,14 @@ SIDE = 160
 # (level, patch radius, search radius). Radii change only between rows of the same level.
 ROWS = {
     "fast": {
-        "gray": [(5, 1, 2), (15, 1, 2), (15, 2, 2), (30, 2, 2), (75, 2, 2)],
-        "colour": [(5, 1, 2), (25, 1, 2), (75, 1, 2)],
+        "gray": [(5, 1, 3), (12, 1, 3), (12, 2, 3), (30, 2, 3), (75, 2, 3)],
+        "colour": [(5, 1, 3), (25, 1, 3), (75, 1, 3)],
         "volume": [(5, 1, 1), (25, 1, 1), (75, 1, 1)],
         "time": [(5, 1, 1), (25, 1, 1), (75, 1, 1)],
     },
     "balanced": {
-        "gray": [(5, 1, 5), (12, 1, 5), (12, 2, 5), (22, 2, 5), (36, 2, 5), (36, 3, 10), (50, 3, 10), (75, 3, 10)],
+        "gray": [(5, 1, 5), (12, 1, 5), (12, 2, 5), (22, 2, 5), (36, 2, 5),
+                 (36, 3, 10), (50, 3, 10), (75, 3, 10)],
         "colour": [(5, 1, 7), (15, 1, 7), (36, 1, 7), (36, 2, 10), (75, 2, 10)],
         "volume": [(5, 1, 2), (25, 1, 2), (75, 1, 2)],
         "time": [(5, 2, 3), (25, 2, 3), (75, 2, 3)],
@@ -83,7 +84,7 @@ class Remembering(Cpu):
 
 
 def training_sets(data: Path) -> dict[str, np.ndarray]:
-    """Planar batches. The gray set has the colour images' brightness too, for its man-made scenes."""
+    """Planar batches. The gray set also has the colour images' brightness, for their scenes."""
 
     def middle(image: np.ndarray) -> np.ndarray:
         top, left = ((size - SIDE) // 2 for size in image.shape[:2])

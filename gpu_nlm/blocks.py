@@ -1,4 +1,4 @@
-"""Cuts a batch into blocks that fit in memory. With its halo, a block filters as the whole would."""
+"""Cuts a batch into blocks that fit in memory. With its halo, each filters as the whole."""
 
 import itertools
 import math
@@ -39,7 +39,7 @@ class Block:
 
 
 def split(block: Block, halo: Radii, shape: tuple[int, ...], most_pixels: int) -> list[Block]:
-    """Blocks of at most `most_pixels` with their halos, if that leaves each a fair share of its own.
+    """Blocks of at most `most_pixels` with their halos, unless they would be nearly all halo.
 
     Items are cut apart first, as that costs no halo; then the longest side.
     """

@@ -18,7 +18,7 @@ from .task import Task
 
 
 def lazily(task: Task, options: Options) -> Any:
-    """The jobs were settled on the whole array, so all chunks filter alike and there are no seams."""
+    """The jobs were settled on the whole array, so chunks filter alike and show no seams."""
     import dask.array as da
     from dask.array.overlap import ensure_minimum_chunksize, overlap
 

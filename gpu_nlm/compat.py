@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from . import backends, interop, layout
-from .backends.interface import MAX_PATCH_RADIUS, MAX_SEARCH_RADIUS, Array, Filter
+from .backends.interface import LARGEST, MAX_PATCH_RADIUS, MAX_SEARCH_RADIUS, Array, Filter
 from .job import Job
 from .methods.passes import Pass
 from .methods.presets import Settings
@@ -50,12 +50,13 @@ def denoise_nl_means(
         if fast_mode:
             # Its patch is a sample short on each axis, but its divisor is not.
             share = (2 * radius / (2 * radius + 1)) ** (2 + volume)
-            h = h / math.sqrt(share) if share else h * 1e15
+            h = h / math.sqrt(share or 1)
         unit = h or 1.0
         nlm = Filter(
-            (radius * volume, radius, radius), (distance * volume, distance, distance), 1.0,
-            bias=2 * (sigma / unit) ** 2, patch_sigma=math.inf if fast_mode else radius / 2 or 1.0,
-            center=1.0, cutoff=math.exp(-5) * fast_mode, even_patch=bool(fast_mode),
+            (radius * volume, radius, radius), (distance * volume, distance, distance),
+            h=LARGEST if fast_mode and not radius else 1.0, bias=2 * (sigma / unit) ** 2,
+            patch_sigma=math.inf if fast_mode else radius / 2 or 1.0,
+            center=1.0, cutoff=math.exp(-5), even_patch=bool(fast_mode),
         )  # fmt: skip
         return interop.hand_over(_filter(values, axes, nlm, h), image)
 
@@ -74,7 +75,7 @@ def fastNlMeansDenoising(
         array = _eager(src, "src", "iuf")
         if array.dtype != np.uint8 or array.ndim not in (2, 3) or array.shape[2:] > (4,):
             raise ValueError(
-                f"src must be uint8 with 1 to 4 channels, not {array.dtype} of shape {array.shape}. "
+                f"src must be uint8 with 1 to 4 channels, not {array.dtype} {array.shape}. "
                 "gpu_nlm.denoise takes any other."
             )
         if array.shape[2:] == (1,):

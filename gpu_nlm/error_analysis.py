@@ -13,7 +13,7 @@ from .task import prepare
 
 @dataclass(frozen=True)
 class SplitError:
-    """NumPy maps with the image's shape, in its units. The first two add up to the absolute error."""
+    """NumPy maps in the image's shape and units. The first two add up to the absolute error."""
 
     residual_noise: np.ndarray
     distortion: np.ndarray
@@ -47,8 +47,8 @@ def split_error(clean: Any, noisy: Any, sigma: Any = None, **options: Any) -> Sp
     checked = Options(sigma, **options)
     if checked.preset == "best":
         raise ValueError(
-            'The "best" preset has a Wiener step, so its result is no weighted average of the noisy '
-            "values and its error cannot be split. Choose another preset."
+            'The "best" preset has a Wiener step, so its result is no weighted average of the '
+            "noisy values and its error cannot be split. Choose another preset."
         )
     if (kind := getattr(checked.noise, "kind", checked.noise)) != "gaussian":
         raise ValueError(
@@ -64,7 +64,7 @@ def split_error(clean: Any, noisy: Any, sigma: Any = None, **options: Any) -> Sp
 
 
 def split(of_noise: np.ndarray, of_detail: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The paper's cases a to k. Errors of one sign both count; else the larger takes what is left."""
+    """The paper's cases a to k. Errors of one sign both count; else the larger takes the rest."""
     left = abs(of_noise + of_detail)
     noise, detail = abs(of_noise), abs(of_detail)
     opposed = np.sign(of_noise) * np.sign(of_detail) < 0

@@ -66,7 +66,7 @@ class Job:
         )  # fmt: skip
 
     def bytes_per_pixel(self, backend: Backend, inputs: Inputs) -> int:
-        """An upper bound on the memory that a block takes, beyond the arrays that it is cut from."""
+        """An upper bound on the memory that a block takes, beyond the arrays it is cut from."""
         given = [array for array in inputs if array is not None]
         fetched = sum(a.shape[1] * a.dtype.itemsize for a in given if not backend.owns(a))
         channels, real = inputs.image.shape[1], np.dtype(backend.real).itemsize
@@ -139,7 +139,7 @@ class Job:
         return whole
 
     def _blended(self, context: Context, noisy: Array, sigma: Array) -> Array:
-        """Each pixel interpolates between the two runs whose sigmas lie on either side of its own."""
+        """Each pixel interpolates between the two runs whose sigmas lie around its own."""
         xp, levels = context.backend.xp, [level / self.unit for level in (0, *self.levels)]
         change = noisy * 0.0
         for index, method in enumerate(self.methods):

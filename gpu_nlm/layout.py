@@ -28,7 +28,7 @@ class Layout:
         return kept.transpose([present.index(axis) for axis in range(len(present))])
 
     def radii(self, name: str, given: Any, third_axis: str | None, in_time: int) -> Radii:
-        """A radius for z, y and x from one for all, or from one for each axis in the array's order."""
+        """Radii for z, y and x, from one for all or one for each axis in the array's order."""
         axes = self.axes[2:]
         if not isinstance(given, tuple):
             z = {"volume": given, "time": int(in_time), None: 0}[third_axis]

@@ -4,6 +4,7 @@ import math
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -101,7 +102,7 @@ def integer(name: str, value: Any, low: float = -math.inf, high: float = math.in
 def _sigma(name: str, value: Any) -> Any:
     return (
         value
-        if isinstance(value, list | tuple) or getattr(value, "ndim", 0)
+        if isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
         else number(name, value)
     )
 
@@ -140,16 +141,16 @@ _CHECKS: dict[str, Any] = {
     "overlap": number,
     "locality": number,
     "step": _step,
-    "iterations": lambda *field: integer(*field, 1, MAX_ITERATIONS),
+    "iterations": partial(integer, low=1, high=MAX_ITERATIONS),
     "time_axis": integer,
     "check_finite": _flag,
     "h": number,
-    "prune": lambda *field: number(*field, infinite=True),
-    "patch_sigma": lambda *field: number(*field, zero=False, infinite=True),
-    "data_range": lambda *field: number(*field, zero=False),
-    "patch_radius": lambda *field: _radii(*field, MAX_PATCH_RADIUS),
+    "prune": partial(number, infinite=True),
+    "patch_sigma": partial(number, zero=False, infinite=True),
+    "data_range": partial(number, zero=False),
+    "patch_radius": partial(_radii, most=MAX_PATCH_RADIUS),
     "search_radius": _search_radii,
-    "threads": lambda *field: integer(*field, 1, 4096),
+    "threads": partial(integer, low=1, high=4096),
     "batch_axis": integer,
     "channel_axis": _channel_axis,
     "subtract_noise": _flag,

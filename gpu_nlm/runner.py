@@ -21,13 +21,14 @@ def run(task: Task, backend: Backend, out: Array | None = None) -> Array:
         out = xp.empty_like(task.image)
     target = task.layout.planar(out)
 
-    def overlaps(source: Array | None) -> bool:
+    def overlaps(source: Array) -> bool:
         return isinstance(source, xp.ndarray) and bool(xp.may_share_memory(source, target))
 
     # Writing over an input is safe if each block waits for its neighbours to be read. That
     # reasoning holds only where the two are laid out alike.
     inputs = Inputs._make(
-        a.copy() if overlaps(a) and _placement(a) != _placement(target) else a for a in task.inputs
+        a.copy() if a is not None and overlaps(a) and _placement(a) != _placement(target) else a
+        for a in task.inputs
     )
     total, done = target.size // target.shape[1], 0
 

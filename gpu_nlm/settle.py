@@ -12,7 +12,7 @@ from .backends.interface import Array
 from .job import Inputs, Job
 from .layout import Layout
 from .methods import adapt, passes, presets
-from .methods.colour import OPPONENT
+from .methods.colour import opponent
 from .methods.presets import WHOLE_IMAGE, Settings
 from .noise import estimate, stabilise
 from .noise.model import NoiseModel
@@ -62,7 +62,7 @@ def _job(inputs: Inputs, layout: Layout, options: Options, sigmas: np.ndarray | 
 
     def settings_at(sigma: float) -> Settings:
         level = sigma * 255 / data_range if exact else _snapped(sigma / data_range * 255)
-        preset = presets.look_up(options.preset, level, compared, third_axis, noise.correlation)
+        preset = presets.look_up(options.preset, level, compared, third_axis, noise)
         if not sigma:
             preset = replace(preset, h=0.0, prune=math.inf, refinement=None)
         return _overridden(preset, options, layout, sigma or 1.0, third_axis)
@@ -97,7 +97,7 @@ def _job(inputs: Inputs, layout: Layout, options: Options, sigmas: np.ndarray | 
     )
     one_map = inputs.sigma is None or inputs.sigma.shape[1] == 1
     if settings.refinement and len(channels) == 3 and one_map:
-        mixing = OPPONENT @ mixing
+        mixing = opponent(noise.channel_correlation) @ mixing
     return replace(
         job, unit=unit, methods=tuple(map(method, levels or [sigma])), levels=levels,
         pedestal=pedestal, guide_pedestal=guide_pedestal,
@@ -114,7 +114,7 @@ def _noise(
     largest = float(sigmas.max())
     sigma = largest and largest * math.sqrt(np.mean((sigmas[sigmas > 0] / largest) ** 2))
     if given in (None, "gaussian"):
-        return NoiseModel("gaussian", sigma, tuple(sigmas))
+        return NoiseModel("gaussian", sigma, channel_sigma=tuple(sigmas))
     if sigmas.min() != largest:
         raise ValueError("A sigma for each channel is for white Gaussian noise. Leave out noise.")
     if given == "rician":

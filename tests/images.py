@@ -19,7 +19,7 @@ def noisy(shape, sigma=15, seed=0):
 
 
 def psnr(result, clean, peak=255):
-    return 10 * np.log10(peak**2 / np.mean((np.asarray(result, float) - clean) ** 2))
+    return 10 * np.log10(peak**2 / (np.mean((np.asarray(result, float) - clean) ** 2) + 1e-12))
 
 
 def assert_close(found, expected, tolerance):

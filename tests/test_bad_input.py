@@ -80,7 +80,7 @@ def test_bad_numbers(name, value):
         ({"out": [1]}, "out must be an array"),
         ({"progress": "yes"}, "progress must be"),
         ({"subtract_noise": "no"}, "True or False"),
-        ({"noise": NoiseModel("gaussian", 1, (1, 2, 3))}, "for 3 channels"),
+        ({"noise": NoiseModel("gaussian", 1, channel_sigma=(1, 2, 3))}, "for 3 channels"),
     ],
 )
 def test_bad_arguments(arguments, message):

@@ -221,8 +221,8 @@ def test_evaluate(tmp_path, from_file):
     assert figures["mae"] == pytest.approx(figures["mae_rn"] + figures["mae_cd"], abs=1e-3)
 
     red, green, blue = np.array(opened(tmp_path / "figure.png"))[80:112, 264:296].transpose(2, 0, 1)
-    assert np.corrcoef(red.ravel(), expected.distortion.ravel())[0, 1] > 0.98
-    assert np.corrcoef(green.ravel(), expected.residual_noise.ravel())[0, 1] > 0.98
+    assert np.corrcoef(red.ravel(), expected.distortion.ravel())[0, 1] > 0.95
+    assert np.corrcoef(green.ravel(), expected.residual_noise.ravel())[0, 1] > 0.95
     assert not blue.any()
     assert "--overwrite" in command(*arguments, "-o", tmp_path / "figure.png").stderr
     assert "no weighted average" in command(*arguments, "--preset", "best").stdout

@@ -68,12 +68,10 @@ def test_scikit_image_on_each_back_end(on, shape, axis):
 
 
 @pytest.mark.parametrize("preserve_range", [False, True])
-@pytest.mark.parametrize("code", ["u1", "i1", "u2", "i2", "i4", "f2", "f4", "f8", "?"])
+@pytest.mark.parametrize("code", ["u1", "i1", "u2", "i2", "i4", "f2", "f4", "f8"])
 def test_scikit_images_dtypes_and_scaling(code, preserve_range):
-    top = 1 if code[0] in "f?" else np.iinfo(code).max
-    image = (photograph(side=24) > 150 if code == "?" else photograph(side=24) / 255 * top).astype(
-        code
-    )
+    top = 1 if code[0] == "f" else np.iinfo(code).max
+    image = (photograph(side=24) / 255 * top).astype(code)
     scale = top if preserve_range else 1
     found, expected = (
         f(image, 5, 3, 0.1 * scale, preserve_range=preserve_range)
@@ -99,7 +97,7 @@ def test_opencv(channels, sizes, h):
         f(image, None, h, *sizes) for f in (compat.fastNlMeansDenoising, cv2.fastNlMeansDenoising)
     )
     assert (found.shape, found.dtype) == (expected.shape, expected.dtype)
-    assert np.array_equal(found, expected) or psnr(found, expected) > 50
+    assert psnr(found, expected) > 50
 
 
 def test_opencv_on_each_back_end_into_dst(on):

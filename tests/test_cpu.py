@@ -62,7 +62,7 @@ def test_a_second_process_compiles_nothing_whatever_its_settings():
         "    image = numpy.random.rand(n, n, n % 4 + 1)\n"
         "    gpu_nlm.denoise(image, n / 255, preset='bnlm', data_range=1, backend='cpu')\n"
         "kernel, = gpu_nlm.backends.cpu.compiling._kernels.values()\n"
-        "print(len(kernel.signatures), len(kernel.stats.cache_hits), len(kernel.stats.cache_misses))"
+        "print(len(kernel.signatures), *map(len, kernel.stats[1:]))"
     )
     assert (done.stdout.split(), done.stderr) == (["1", "1", "0"], "")
 
@@ -87,7 +87,7 @@ def test_without_numba_auto_warns_once_and_uses_numpy():
         "assert (found == gpu_nlm.denoise(image, 0.3, backend='numpy')).all()\n"
         "pytest.raises(gpu_nlm.BackendError, gpu_nlm.denoise, image, backend='cpu').match('Numba')"
     )
-    assert done.stderr.count("falls back on NumPy") == 1
+    assert done.stderr.count("RuntimeWarning: gpu-nlm falls back on NumPy") == 1
 
 
 def test_importing_loads_neither_cupy_nor_numba():

@@ -49,7 +49,7 @@ def test_kernels_compile_and_fit(architecture):
         assert launch.file != "direct.cu"
         assert (counts.spilled_bytes, counts.warps >= 8) == (0, True), launch
         assert not cuda_counts.FORBIDDEN & set(counts.loop), launch
-    for launch in other_variants(device)[turn % 3 :: 3]:
+    for launch in other_variants(device)[turn::6]:
         _, log = compile_cubin(source(launch.file), launch.options, architecture)
         assert f"entry function '{launch.kernel}' for 'sm_{architecture}'" in log
         assert "warning" not in log

@@ -54,9 +54,7 @@ def test_poisoned_memory_and_shuffled_order_catch_a_race_without_the_hooks(machi
 def test_bank_conflicts_are_counted_and_there_are_none(machine, monkeypatch, dealt):
     before = emulator.bank_conflicts()
     lane = "PITCH + threadIdx.x % LANES;"
-    run_with(
-        machine, monkeypatch, lane, lane if dealt else "PITCH + threadIdx.x % LANES * 32 % 64;"
-    )
+    run_with(machine, monkeypatch, lane, lane if dealt else "PITCH + threadIdx.x % LANES % 2 * 32;")
     assert (emulator.bank_conflicts() == before) == dealt
 
 
@@ -72,7 +70,7 @@ def test_bank_conflicts_are_counted_and_there_are_none(machine, monkeypatch, dea
     ],
 )
 def test_a_wrongly_typed_argument_is_caught(machine, index, wrong, message):
-    cupy = cuda.cupy()
+    cupy, machine.blocks_to_run = cuda.cupy(), lambda _: range(0)
     floats, ints, longs = (cupy.empty((4,), dtype) for dtype in ("f4", "i4", "i8"))
     arguments = [
         np.zeros(1, plan.PROBLEM),

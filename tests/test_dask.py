@@ -38,7 +38,7 @@ RAMP = noisy((70, 90)) * np.linspace(0.3, 2, 90)
                 "sigma": RAMP.clip(99, 200) / 9,
             },
         ),
-        (noisy((40, 40, 3)), (20, 20, 1), {}),
+        (noisy((40, 40, 3)), (20, 20, 1), SMALL),
         (noisy((20, 21, 22)), 8, {}),
         (noisy((9, 20, 20)), (3, 20, 10), {"time_axis": 0}),
         (np.stack([noisy((32, 32), s) for s in (5, 15, 25)], -1), (16, 32, 2), {"batch_axis": 2}),
@@ -161,8 +161,8 @@ def test_a_cluster_finishes_although_a_worker_is_killed(tmp_path):
         killer = threading.Thread(target=kill_midway)
         killer.start()
         result = command(
-            "denoise", tmp_path / "in.zarr", "-o", tmp_path / "out.zarr", "--sigma", 15, "--preset", "ipol",
-            "--scheduler", cluster.scheduler_address, "-q",
+            "denoise", tmp_path / "in.zarr", "-o", tmp_path / "out.zarr", "--sigma", 15,
+            "--preset", "ipol", "--scheduler", cluster.scheduler_address, "-q",
         )  # fmt: skip
         killer.join()
     assert result.exit_code == 0, result.stderr

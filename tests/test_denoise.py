@@ -140,9 +140,9 @@ def test_scaling_the_image_scales_the_result(backend, factor, code, sigma):
 )
 def test_data_far_from_zero_lose_nothing(backend, offset, code):
     image = (np.rint(noisy((9, 12))) + offset).astype(code)
-    found = denoise(image, 15, h=14, prune=11, backend=backend, **SMALL)
+    found = denoise(image, 15, h=14, prune=11.05, backend=backend, **SMALL)
     planes = image[None, None].astype(float)
-    truth = naive(planes, planes, (0, 1, 1), (0, 2, 2), 14, 450, 11, patchwise=True)
+    truth = naive(planes, planes, (0, 1, 1), (0, 2, 2), 14, 450, 11.05, patchwise=True)
     assert_close(found, truth[0, 0], {"f8": 1e-3, "f4": 0.13}.get(code, 0.501))
 
 

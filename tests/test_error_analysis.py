@@ -32,8 +32,8 @@ def test_the_maps_follow_equations_8_to_12(backend, aggregation):
         clean, image, 15, h=14, prune=11, aggregation=aggregation, backend=backend, **SMALL
     )
     of_noise, averaged = naive(
-        image[None, None], np.stack([image - clean, clean])[:, None], (0, 1, 1), (0, 2, 2), 14, 450, 11,
-        patchwise=aggregation == "patchwise",
+        image[None, None], np.stack([image - clean, clean])[:, None],
+        (0, 1, 1), (0, 2, 2), 14, 450, 11, patchwise=aggregation == "patchwise",
     )[:, 0]  # fmt: skip
     left, lost = split(of_noise, averaged - clean)
     assert_close(found.residual_noise, left, 1e-3)

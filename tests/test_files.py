@@ -325,7 +325,10 @@ def decoded(path):
         return [imagecodecs.png_decode(path.read_bytes())]
     with tifffile.TiffFile(path) as tiff:
         pages = [page.aspage() for page in tiff.pages]
-        return [page.asarray() if page.colormap is None else page.asrgb() for page in pages]
+        return [
+            page.asarray() if page.colormap is None else page.colormap.T[page.asarray().astype(int)]
+            for page in pages
+        ]
 
 
 def test_the_whole_collection_of_formats(data, tmp_path):

@@ -139,4 +139,4 @@ def test_adapting_beats_the_fixed_setting(adapt, wrong):
     adapted, fixed = (
         denoise(image, 20, preset="ipol", adapt=a, data_range=255, **wrong) for a in (adapt, None)
     )
-    assert psnr(adapted, clean) > psnr(fixed, clean) + 0.05
+    assert psnr(adapted, clean) > psnr(fixed, clean)

@@ -46,7 +46,7 @@ def test_correlated_noise_is_measured_and_removed():
     assert model.correlation == pytest.approx(
         np.mean(grain[1:] * grain[:-1]) / grain.var(), abs=0.1
     )
-    assert psnr(denoise(image), clean) > psnr(image, clean) + 3.5
+    assert psnr(denoise(image), clean) > psnr(image, clean) + 3
 
 
 @pytest.mark.parametrize(

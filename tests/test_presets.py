@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from skimage import data as photographs
 
-from gpu_nlm import denoise
+from gpu_nlm import NoiseModel, denoise
 from gpu_nlm.methods import presets
 
 from .images import assert_close, noisy, psnr
@@ -42,7 +42,7 @@ def test_bnlm_has_tombaris_thresholds(sigma, prune):
 
 def test_the_default_is_patchwise_and_prunes():
     for level in (5, 25, 75):
-        settings = presets.look_up("balanced", level, 1, None, 0)
+        settings = presets.look_up("balanced", level, 1, None, NoiseModel("gaussian", 1))
         assert (settings.aggregation, settings.prune < 2) == ("patchwise", True)
 
 

@@ -5,9 +5,8 @@ import pytest
 from skimage import data as photographs
 
 from benchmarks.stacks import panned
-from gpu_nlm import denoise
+from gpu_nlm import NoiseModel, denoise
 from gpu_nlm.backends.cuda import plan
-from gpu_nlm.backends.interface import Filter
 from gpu_nlm.methods import passes, presets
 
 from .images import SMALL, assert_close, noisy, psnr, scene
@@ -56,8 +55,8 @@ def test_using_the_third_axis_gains_a_decibel(mode, preset):
 @pytest.mark.parametrize("third_axis", ["volume", "time"])
 @pytest.mark.parametrize("channels", [1, 3])
 def test_stacks_get_the_tiled_kernel(third_axis, channels):
-    nlm: Filter = passes.build(
-        presets.look_up("balanced", 25, channels, third_axis, 0), 1, 1, 0, 0
+    nlm = passes.build(
+        presets.look_up("balanced", 25, channels, third_axis, NoiseModel("gaussian", 1)), 1, 1, 0, 0
     ).nlm
     launches = plan.launches(nlm, channels, 0, plan.Device(64 * 1024, 64 * 1024))
     assert [launch.file for launch in launches].count("tiled.cu") == 2
@@ -92,7 +91,8 @@ def test_holes_come_back_unchanged_and_contribute_nothing(backend, arguments):
 
 @pytest.mark.parametrize("preset", ["balanced", "best"])
 def test_the_quality_around_holes_holds(preset):
-    clean, image = scene((128, 128)), noisy((128, 128), 20)
+    clean = photographs.camera()[60:188, 160:288]
+    image = clean + np.random.default_rng(1).normal(0, 20, clean.shape)
     holes = np.random.default_rng(0).random(clean.shape) < 0.05
     holes[40:70, 50:90] = True
     rim = np.zeros_like(holes)
@@ -101,7 +101,7 @@ def test_the_quality_around_holes_holds(preset):
         denoise(np.where(holes, np.nan, image), preset=preset),
         denoise(image, preset=preset),
     )
-    for where, loss in ((~holes, 0.7), (rim & ~holes, 2)):
+    for where, loss in ((~holes, 0.5), (rim & ~holes, 1.2)):
         assert psnr(found[where], clean[where]) > psnr(whole[where], clean[where]) - loss
 
 

@@ -137,7 +137,7 @@ class Batch:
             f"Back end: {backends.select(self.options.backend, self.options.threads).describe()}"
         )
         denoiser = Denoiser(backend=self.options.backend, threads=self.options.threads)
-        frames = itertools.chain([first], remaining)
+        frames: Iterator[Task] = itertools.chain([first], remaining)
         while True:
             try:
                 for result in denoiser.map(frames):

@@ -25,8 +25,8 @@ def doctor(as_json: bool, require: str | None) -> None:
     report = examine()
     click.echo(json.dumps(report, indent=2) if as_json else "\n".join(_lines(report)))
     if require and not report["backends"][require]["works"]:
-        sys.exit(
-            f"Error: the {require} back end does not work. {report['backends'][require]['reason']}"
+        raise click.ClickException(
+            f"The {require} back end does not work. {report['backends'][require]['reason']}"
         )
 
 
@@ -35,7 +35,7 @@ def examine() -> dict[str, Any]:
     checks = {name: _check(name) for name in backends.NAMES}
     versions = {"gpu-nlm": __version__, "python": platform.python_version()}
     versions |= {name: _installed(name) for name in ("numpy", "numba")}
-    devices = []
+    devices, cupy = [], None
     try:
         cupy = cuda.cupy()
     except BackendError:

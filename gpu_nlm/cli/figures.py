@@ -65,7 +65,7 @@ def write_curves(curves: dict[str, list[dict[str, Any]]], path: Path) -> None:
     grid = figure.subplots(2, len(curves), squeeze=False)
     for (top, bottom), (name, rows) in zip(grid.T, curves.items(), strict=True):
         labels = [row["value"] for row in rows]
-        series = {key: [row.get(key) for row in rows] for key in rows[0]}
+        series: dict[str, list[Any]] = {key: [row.get(key) for row in rows] for key in rows[0]}
         top.plot(labels, series["psnr"], "o-")
         top.set(title=name, ylabel="PSNR (dB)")
         if name == "h" and series["mae_rn"][0] is not None:

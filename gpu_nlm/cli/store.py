@@ -58,7 +58,8 @@ def denoise_store(
 
         stack.callback(shutil.rmtree, scratch, ignore_errors=True)
         written = zarr.from_array(
-            str(scratch), data=array, write_data=False, overwrite=True, attributes=dict(array.attrs),
+            str(scratch), data=array, write_data=False, overwrite=True,
+            attributes=dict(array.attrs),
             fill_value=array.fill_value, zarr_format=array.metadata.zarr_format,
         )  # fmt: skip
         writing = da.store(result, written, lock=False, compute=False)

@@ -8,7 +8,7 @@ from ..methods.presets import WHOLE_IMAGE
 
 
 def printable(thing: object) -> str:
-    """Escape control characters and undecodable bytes, so that a file's name cannot act as either."""
+    """Escape control characters and undecodable bytes, so that a file's name stays text."""
     return "".join(
         ascii(letter)[1:-1] if unicodedata.category(letter) in ("Cc", "Cs") else letter
         for letter in str(thing)

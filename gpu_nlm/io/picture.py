@@ -48,7 +48,7 @@ class Picture:
     """Anything that the user should be told, such as what could not be carried over."""
 
     def frames(self, format: str, *, bits: int, alpha: bool, cmyk: bool, many: bool) -> np.ndarray:
-        """The pixels with axes (frame, y, x, sample), if a format with these abilities holds them."""
+        """The pixels with axes (frame, y, x, sample), if such a format can hold them."""
         part = self.parts[0]
         axes = part.axes or guess_axes(part.pixels)
         pixels = part.pixels if "S" in axes else part.pixels[..., None]
@@ -96,7 +96,7 @@ def guess_axes(pixels: np.ndarray) -> str:
 
 
 def check_size(shape: tuple[int, ...], samples: int, most_pixels: float) -> None:
-    """Refuse from the header alone. Past four, each sample of a pixel counts as a quarter of one."""
+    """Refuse from the header alone. Past four, each sample counts as a quarter of a pixel."""
     pixels = math.prod(shape) * max(samples / 4, 1)
     if pixels > most_pixels:
         raise FileError(

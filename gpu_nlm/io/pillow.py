@@ -34,7 +34,7 @@ def read(path: Path, most_pixels: float) -> Picture:
 
         frames, durations = [], []
         for _, frame in zip(range(count), ImageSequence.Iterator(image), strict=False):
-            frames.append(np.atleast_3d(frame.convert(mode)))
+            frames.append(np.atleast_3d(np.asarray(frame.convert(mode))))
             durations.append(frame.info.get("duration", 0))
         if count > 1:
             picture.native |= {"duration": durations, "loop": image.info.get("loop", 0)}

@@ -14,7 +14,7 @@ from .tiff_read import DESCRIPTIVE_TAGS, EXIF_DIRECTORIES, Run, Structure, inver
 def write(picture: Picture, file: BinaryIO) -> None:
     structure = picture.native if picture.format == "tiff" else _new_structure(picture)
     # tifffile packs 12-bit samples wrongly in a big-endian file.
-    byteorder = "<" if any(part.bits for part in picture.parts) else structure.byteorder
+    byteorder: Any = "<" if any(part.bits for part in picture.parts) else structure.byteorder
     uncompressed = sum(part.pixels.nbytes for part in picture.parts)
     single_page = any(run.options.get("truncate") for run in structure.runs)
     bigtiff = structure.bigtiff or (uncompressed > 2**32 - 2**26 and not single_page)
@@ -53,7 +53,9 @@ def _new_structure(picture: Picture) -> Structure:
     rgb = part.colour == "rgb" or (part.axes is None and samples >= 3)
     tags = picture.tags()
     extratags: list[Any] = [
-        (code, 3, 1, value, True) if code == ORIENTATION else (code, 2, 0, value.encode(), True)
+        (code, 3, 1, value, True)
+        if code == ORIENTATION
+        else (code, 2, 0, str(value).encode(), True)
         for code, value in tags.items()
         if code in DESCRIPTIVE_TAGS and isinstance(value, int if code == ORIENTATION else str)
     ]

@@ -12,11 +12,11 @@ from .passes import Method, total
 from .presets import Settings
 
 # Chosen on the tuning images at sigma 20. benchmarks/papers.py reports what they give.
-PROBE = 0.2
+PROBE = 0.1
 """The size of the disturbance that measures a run's divergence, in sigmas."""
-REGION = 10
+REGION = 12
 """The radius over which risks are averaged."""
-TEMPERATURE = 0.03
+TEMPERATURE = 0.05
 """A run whose risk is higher by this many sigma^2 gets 1/e of the weight."""
 
 
@@ -30,7 +30,7 @@ def alternatives(settings: Settings) -> list[Settings]:
             replace(
                 settings,
                 search_radius=(z, y, x),
-                h=settings.h * _fewer(settings.search_radius, (z, y, x)) ** EX1,
+                h=settings.h * _fewer(settings.search_radius, (z, y, x)) ** 0.3,
             )
             for z, y, x in dict.fromkeys(windows)
         ]
@@ -39,12 +39,9 @@ def alternatives(settings: Settings) -> list[Settings]:
     for more in (-1, 0, 2):
         y, x = (min(max(radius + more, 0), MAX_PATCH_RADIUS) for radius in flat)
         # A smaller patch gives less steady distances, and needs a larger h.
-        h = settings.h * _fewer(settings.patch_radius, (depth, y, x)) ** EX2
+        h = settings.h * _fewer(settings.patch_radius, (depth, y, x)) ** 0.5
         choices.append(replace(settings, patch_radius=(depth, y, x), h=h))
     return choices
-
-
-EX1, EX2 = 0.2, 0.4
 
 
 def _fewer(usual: Radii, radii: Radii) -> float:
@@ -68,7 +65,7 @@ class Adaptive:
 
     @property
     def copies(self) -> int:
-        return 2 * len(self.runs) + 5 + self.runs[-1].copies
+        return 3 * len(self.runs) + 6 + self.runs[-1].copies
 
     def __call__(self, context: Context, noisy: Array) -> Array:
         xp, parts = context.backend.xp, 2 * len(self.runs)

@@ -23,6 +23,7 @@ def reach(patch_radius: Radii) -> Radii:
 def filled(context: Context, planes: Array, radii: Radii) -> Array:
     """Holes take the mean of the valid pixels near them, so that their patches stay comparable."""
     xp, valid = context.backend.xp, context.valid
+    assert valid is not None
     planes = planes * valid
     near = context.blurred(context.joined(planes, valid), radii)
     return planes + near[:, :-1] * ((1.0 - valid) / xp.fmax(near[:, -1:], 1e-6))

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..backends.interface import Radii
+from ..noise.model import NoiseModel
 from .tuned import TABLES
 
 
@@ -48,26 +49,33 @@ class Settings:
 WHOLE_IMAGE = 2**31
 """The search radius that stands for infinity."""
 
-CORRELATED = (2.2, 3.0)
-"""How h and prune grow with the noise's correlation. Chosen on the real camera pairs."""
+# How settings grow with the noise's correlation. Chosen on blurred noise, and for the part that
+# needs correlated channels too, on the real camera pairs.
+H_GROWTH, SHARED_H_GROWTH, PRUNE_GROWTH = 0.5, 2.2, 3.0
 
 FRAMES = 2
 """The search radius in time."""
 
 # Buades, Coll and Morel 2011, Table 1: up to this sigma, patch_radius, search_radius and h.
-IPOL_GRAY = [(15, 1, 10, 0.4), (30, 2, 10, 0.4), (45, 3, 17, 0.35), (75, 4, 17, 0.35), (100, 5, 17, 0.3)]  # fmt: skip
+IPOL_GRAY = [
+    (15, 1, 10, 0.4),
+    (30, 2, 10, 0.4),
+    (45, 3, 17, 0.35),
+    (75, 4, 17, 0.35),
+    (100, 5, 17, 0.3),
+]
 IPOL_COLOUR = [(25, 1, 10, 0.55), (55, 2, 17, 0.4), (100, 3, 17, 0.35)]
 
 
 def look_up(
-    preset: str, level: float, channels: int, third_axis: str | None, correlation: float
+    preset: str, level: float, channels: int, third_axis: str | None, noise: NoiseModel
 ) -> Settings:
     """`third_axis` is None, "volume" or "time"."""
     if preset in TABLES:
         table = TABLES[preset][third_axis or ("gray" if channels == 1 else "colour")]
         settings = from_row(preset, _interpolated(table, level), third_axis)
-        if correlation:
-            settings = _for_correlated(settings, correlation, preset == "fast" or bool(third_axis))
+        if noise.correlation:
+            settings = _for_correlated(settings, noise, preset == "fast" or bool(third_axis))
         # The tables for stacks are for gray. More channels make distances steadier.
         return (
             replace(settings, h=settings.h * min(channels, 3) ** -0.25) if third_axis else settings
@@ -98,16 +106,17 @@ def from_row(preset: str, row: dict[str, float], third_axis: str | None) -> Sett
     return Settings(*radii, first[0], first[1], falloff=falloff, refinement=refinement)
 
 
-def _for_correlated(settings: Settings, correlation: float, same_radii: bool) -> Settings:
+def _for_correlated(settings: Settings, noise: NoiseModel, same_radii: bool) -> Settings:
     """A patch of correlated noise has few free samples, so distances and norms scatter more.
 
     Near candidates also share the pixel's noise, so the window has to reach further.
     """
-    h, prune = (1 + growth * correlation for growth in CORRELATED)
+    h = 1 + noise.correlation * (H_GROWTH + SHARED_H_GROWTH * noise.channel_correlation)
+    prune = 1 + noise.correlation * PRUNE_GROWTH
     settings = replace(settings, h=settings.h * h, prune=settings.prune * prune)
     if later := settings.refinement:
         later = replace(later, last_h=later.last_h * h)
-    if correlation > 0.3 and not same_radii:
+    if noise.correlation > 0.3 and not same_radii:
         patch, search = max(settings.patch_radius[1], 2), max(settings.search_radius[1], 7)
         settings = replace(
             settings, patch_radius=(0, patch, patch), search_radius=(0, search, search)

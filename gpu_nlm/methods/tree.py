@@ -31,7 +31,7 @@ class Search:
     locality: float
 
     def change(self, context: Context, nlm: Filter, guide: Array, values: Array) -> Array:
-        """Filter each item within blocks that overlap by half, and blend the blocks (section II-C)."""
+        """Filter each item within blocks that overlap by half, and blend them (section II-C)."""
         backend = context.backend
         on_host = np.empty(guide.shape, np.float32)
         backend.store(on_host, guide)

@@ -55,18 +55,22 @@ def _times(model: NoiseModel, factor: float) -> NoiseModel:
     return model.with_sigma(min(model.sigma * factor, 1e308))
 
 
-def _from_variances(variances: np.ndarray, correlation: float = 0.0) -> NoiseModel:
+def _from_variances(variances: np.ndarray) -> NoiseModel:
     sigmas = np.sqrt(variances, dtype=float)
     noisy = sigmas[sigmas > 0]
     sigma = math.sqrt(np.mean(noisy**2)) if noisy.size else 0.0
     if noisy.size and noisy.max() < 1.1 * noisy.min():  # No more than the estimate's own error.
         sigmas = np.where(sigmas > 0, sigma, 0)
-    return NoiseModel("gaussian", sigma, tuple(sigmas), correlation)
+    return NoiseModel("gaussian", sigma, channel_sigma=tuple(sigmas))
 
 
 def _floor_of(variances: np.ndarray) -> np.ndarray:
-    """For each channel, the mean over the flattest tiles."""
-    return variances[tiles.floor(variances.mean(1), FINE_WIDTH)].mean(0)
+    """For each channel, the mean over its flattest tiles. 0 if it is all but constant."""
+    levels = np.zeros(variances.shape[1])
+    for channel, column in enumerate(variances.T):
+        if len(varying := column[column > 0]) > len(column) / 4:
+            levels[channel] = varying[tiles.floor(varying, FINE_WIDTH)].mean()
+    return levels
 
 
 def _gaussian(found: Tiles) -> NoiseModel:
@@ -91,9 +95,12 @@ def _gaussian(found: Tiles) -> NoiseModel:
     variances = white + belief * np.maximum(far - white, 0)
     if not variances.sum() > 1.15 * white.sum():
         return _from_variances(white)
-    return _from_variances(
-        variances, min(max(1 - math.sqrt(neighbours / variances.mean()), 0), 0.9)
-    )
+    correlation = min(max(1 - math.sqrt(neighbours / variances.mean()), 0), 0.9)
+    shared, noisy = 0.0, np.count_nonzero(variances)
+    if noisy > 1:
+        summed = replace(found[flat], pixels=found.pixels[flat].sum(1, keepdims=True)).at_lag(4)
+        shared = min(max(float(summed.mean() / near.sum() - 1) / (noisy - 1), 0), 0.99)
+    return replace(_from_variances(variances), correlation=correlation, channel_correlation=shared)
 
 
 def _line(means: np.ndarray, variances: np.ndarray) -> tuple[float, float, float, float]:
@@ -167,6 +174,8 @@ def _rician(found: Tiles) -> NoiseModel:
         variances = found.fine / (
             1 - (math.pi / 2 - 1) * np.fmin(math.pi / 2 * variances / squares, 1)
         )
+    # That converges badly in the background, where the second moment gives sigma directly.
+    variances = np.where(squares < 5 * found.fine, (squares + found.fine) / 2, variances)
     return NoiseModel("rician", math.sqrt(_floor_of(variances).mean()))
 
 

@@ -1,7 +1,7 @@
 """A description of an image's noise."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 
 KINDS = ("gaussian", "poisson", "rician", "speckle")
 
@@ -18,9 +18,12 @@ class NoiseModel:
     sigma: float
     """The noise's standard deviation: its root mean square, where it varies over the image. For
     Rician noise, that of the Gaussian noise before the magnitude was taken."""
+    _: KW_ONLY
     channel_sigma: tuple[float, ...] = ()
     correlation: float = 0.0
     """Between the noise of neighbouring pixels. White noise has 0."""
+    channel_correlation: float = 0.0
+    """Between the channels of a pixel. It is measured only where neighbours are correlated."""
     gain: tuple[float, ...] = ()
     """Poisson: variance = gain * value + offset. Speckle: the standard deviation of log(value),
     which is about the noise's share of the value."""
@@ -40,10 +43,10 @@ class NoiseModel:
             map(math.isfinite, self.offset)
         ):
             raise ValueError(
-                f"A noise model's sigmas and gains must be finite and 0 or more: {self}."
+                f"A noise model's sigmas and gains must be finite and 0 or more: {self!r}."
             )
-        if not 0 <= self.correlation < 1:
-            raise ValueError(f"correlation must be from 0 to under 1, not {self.correlation}.")
+        if not (0 <= self.correlation < 1 and 0 <= self.channel_correlation < 1):
+            raise ValueError(f"A noise model's correlations must be from 0 to under 1: {self!r}.")
         if self.kind in ("poisson", "speckle") and self.sigma and not any(self.gain):
             raise ValueError(f"A {self.kind} model needs a gain.")
 

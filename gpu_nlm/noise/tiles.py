@@ -8,12 +8,12 @@ SIDE = 16
 
 FEWEST_SAMPLES = 16
 MOST_CLIPPED = 0.03
-"""The share of a tile that may lie at the data's ends. It lowers the variance by about twice that."""
+"""The share of a tile that may lie at the data's ends. The variance falls by twice that."""
 
 
 @dataclass(frozen=True)
 class Tiles:
-    """Tiles of one channel or several, with axes (tile, channel, y, x). NaN marks what is left out."""
+    """Tiles with axes (tile, channel, y, x). NaN marks what is left out."""
 
     pixels: np.ndarray
     fine: np.ndarray
@@ -28,7 +28,7 @@ class Tiles:
         return Tiles(*(array[chosen] for array in vars(self).values()))
 
     def at_lag(self, lag: int) -> np.ndarray:
-        """The variance from mixed differences, which is sigma^2 once the lag passes the correlation."""
+        """The variance from mixed differences: sigma^2, once the lag outruns the correlation."""
         down = self.pixels[..., lag:, :] - self.pixels[..., :-lag, :]
         return mean_of((down[..., lag:] - down[..., :-lag]) ** 2) / 4
 
@@ -63,9 +63,10 @@ def cut(sample: np.ndarray) -> Tiles:
     usable &= gain > 1
 
     lowest, highest = (end.reduce(pixels, (0, 2, 3), keepdims=True) for end in (np.fmin, np.fmax))
-    pixels = pixels[usable]
-    ends = [((pixels == end).sum((2, 3)) - 2).max(1) / (tall * wide) for end in (lowest, highest)]
-    return Tiles(pixels, mean_of(squares[usable]) / gain, *ends)
+    pixels, fine = pixels[usable], mean_of(squares[usable]) / gain
+    # A channel that is flat, as alpha often is, lies at an end without being clipped.
+    at_ends = (((pixels == end).sum((2, 3)) - 2) * (fine > 0) for end in (lowest, highest))
+    return Tiles(pixels, fine, *(count.max(1) / (tall * wide) for count in at_ends))
 
 
 def mean_of(values: np.ndarray) -> np.ndarray:

@@ -84,7 +84,7 @@ def reset():
 
 
 class Allocation:
-    """Memory that returns to its stream's pool when the last array on it goes, pending work or not."""
+    """Memory that returns to its stream's pool with its last array, pending work or not."""
 
     def __init__(self, nbytes):
         device, size = machine.device, 512 * math.ceil(nbytes / 512)

@@ -1,5 +1,6 @@
 """The kernel variants that the presets use."""
 
+from gpu_nlm import NoiseModel
 from gpu_nlm.backends.cuda import plan
 from gpu_nlm.methods import passes, presets
 from gpu_nlm.options import CHOICES
@@ -14,7 +15,13 @@ def preset_launches(device):
     for preset in CHOICES["preset"]:
         for channels, colour in ((1, "gray"), (3, "RGB")):
             for level, correlation in [*((level, 0) for level in LEVELS), (5, 0.6)]:
-                settings = presets.look_up(preset, level, channels, None, correlation)
+                settings = presets.look_up(
+                    preset,
+                    level,
+                    channels,
+                    None,
+                    NoiseModel("gaussian", 1, correlation=correlation),
+                )
                 method = passes.build(settings, 1, 1, 0, correlation)
                 patch, window = (
                     2 * radii[1] + 1 for radii in (settings.patch_radius, settings.search_radius)

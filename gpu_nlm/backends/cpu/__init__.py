@@ -36,7 +36,8 @@ class Cpu(Backend):
         weighting = plan.weighting(nlm, guide.shape[1])
         change = np.empty_like(values)
         self._share_out(
-            "tiles.filter_tiles", tiles, int(tiles[0, 4:].prod()), lambda: plan.allocate(nlm, scratch),
+            "tiles.filter_tiles", tiles, int(tiles[0, 4:].prod()),
+            lambda: plan.allocate(nlm, scratch),
             (guide, values, change, scratch, weighting), tick,
         )  # fmt: skip
         return change
@@ -66,7 +67,8 @@ class Cpu(Backend):
         planes = [array.reshape(-1, *array.shape[-2:]) for array in (guide, values, change)]
         tiles = plan.wiener_tiles(wiener, planes[0].shape)
         self._share_out(
-            "wiener.shrink_tiles", tiles, int(tiles[0, 3:].prod()), lambda: plan.allocate_wiener(wiener),
+            "wiener.shrink_tiles", tiles, int(tiles[0, 3:].prod()),
+            lambda: plan.allocate_wiener(wiener),
             (*planes, wiener.size, wiener.sharpness), lambda _: None,
         )  # fmt: skip
         return change

@@ -66,7 +66,7 @@ def filter_runs(
                 exponent = min(f.gain * distance + f.lift, 0.0)
                 weights[j] = np.exp2(np.float32(exponent)) if exponent > f.log2_cutoff else 0
                 total, largest = total + weights[j], max(largest, weights[j])
-            total += max(largest * f.center_is_max, f.center)
+            total += max(largest * f.center_is_max, float(f.center))
             for channel in range(len(values)):
                 pull = 0.0
                 for j, other in enumerate(others):

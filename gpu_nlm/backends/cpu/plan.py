@@ -71,8 +71,10 @@ class Scratch(NamedTuple):
     guide: int
     values: int
     norms: int
-    totals: int
     largest: int
+    # A pixel has one sum for the weights that it finds, and in the next volume one for those that
+    # find it. Each then grows in the same order wherever the tile starts, so tiling changes no bit.
+    totals: int
     change: int
     # Two strips of column sums.
     sums: int
@@ -115,7 +117,7 @@ def plan(
     widest = (PITCH - nlm.search_radius[2]) // LINE * LINE
     row = min(_round_up(max(ROW_FLOATS, 6 * margin), LINE), widest)
 
-    volumes = [channels, 0 if shared else value_channels, 1, 1, 1, value_channels]
+    volumes = [channels, 0 if shared else value_channels, 1, 1, 2, 2 * value_channels]
     slices, rows = min(depth, TILE_SLICES), min(height, TILE_ROWS)
     while sum(volumes) * (slices + 2 * halo_z) * (rows + 2 * halo_y) * PITCH > SCRATCH_FLOATS:
         if slices > max(halo_z, 1):

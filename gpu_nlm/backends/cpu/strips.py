@@ -115,8 +115,8 @@ def weigh(m: Memory, s: Scratch, f: Weighting, p: Patch, strip: Strip, x: int) -
 
 
 @inlined
-def add_total(m: Memory, s: Scratch, f: Weighting, at: int, weight: Vector) -> None:
-    store(m, s.totals + at, load(m, s.totals + at) + weight)
+def add_total(m: Memory, s: Scratch, f: Weighting, totals: int, at: int, weight: Vector) -> None:
+    store(m, totals + at, load(m, totals + at) + weight)
     if f.center_is_max:
         largest = load(m, s.largest + at)
         store(m, s.largest + at, where_less(weight, largest, largest, weight))
@@ -127,9 +127,11 @@ def add_pulls(m: Memory, s: Scratch, at: int, jump: int, own: Vector, other: Vec
     """Move a pixel towards its candidate by the share `own`, and the candidate back by `other`."""
     for channel in range(s.value_channels):
         difference = gap(m, s.values + channel * s.volume + at, jump)
-        change = s.change + channel * s.volume + at
+        change = s.change + 2 * channel * s.volume + at
         store(m, change, fma(own, difference, load(m, change)))
-        store(m, change + jump, fma(other * -1.0, difference, load(m, change + jump)))
+        store(
+            m, change + s.volume + jump, fma(other, difference, load(m, change + s.volume + jump))
+        )
 
 
 @inlined
@@ -137,8 +139,8 @@ def first_sweep(m: Memory, s: Scratch, f: Weighting, p: Patch, strip: Strip) -> 
     """Add the weights to Z. Pixelwise, Z can divide afterwards, so the pulls are added too."""
     for x in range(0, strip.width, LANES):
         weight = weigh(m, s, f, p, strip, x)
-        add_total(m, s, f, strip.at + x, weight)
-        add_total(m, s, f, strip.at + x + strip.jump, weight)
+        add_total(m, s, f, s.totals, strip.at + x, weight)
+        add_total(m, s, f, s.totals + s.volume, strip.at + x + strip.jump, weight)
         if not f.patchwise:
             add_pulls(m, s, strip.at + x, strip.jump, weight, weight)
 

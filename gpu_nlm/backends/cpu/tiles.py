@@ -127,8 +127,8 @@ def sweep(m: Memory, s: Scratch, f: Weighting, e: Extent, second: bool) -> None:
 @step
 def clear(m: Memory, s: Scratch, e: Extent) -> None:
     """Zero the totals, the largest weights and the change, halo and all."""
-    for plane in range((2 + s.value_channels) * (e.z0 + e.z1)):
-        start = s.totals + plane // (e.z0 + e.z1) * s.volume + plane % (e.z0 + e.z1) * s.plane
+    for plane in range((3 + 2 * s.value_channels) * (e.z0 + e.z1)):
+        start = s.largest + plane // (e.z0 + e.z1) * s.volume + plane % (e.z0 + e.z1) * s.plane
         for y in range(0, e.y0 + e.y1, STRIP):
             for x in range(0, e.width + s.search_x, LANES):
                 store(m, start + y * PITCH + x, splat(0.0))
@@ -144,7 +144,8 @@ def invert_totals(m: Memory, s: Scratch, f: Weighting, e: Extent) -> None:
                 at = z * s.plane + y * PITCH + x
                 largest = load(m, s.largest + at)
                 center = where_less(largest, f.center, f.center, largest)
-                store(m, s.totals + at, 1.0 / ((load(m, s.totals + at) + center) * covering))
+                total = load(m, s.totals + at) + load(m, s.totals + s.volume + at) + center
+                store(m, s.totals + at, 1.0 / (total * covering))
 
 
 @step
@@ -160,8 +161,9 @@ def copy_out(
                 row = (plane * height + tile[2] + y) * width + tile[3]
                 at = (e.z0 + z) * s.plane + (e.y0 + y) * PITCH
                 at += s.search_x + s.patch_x + s.spread_x
+                change = s.change + 2 * channel * s.volume + at
                 for x in range(tile[6]):
-                    pull = m[s.change + channel * s.volume + at + x]
+                    pull = m[change + x] - m[change + s.volume + x]
                     data[row + x] = pull if f.patchwise else pull * m[s.totals + at + x]
 
 

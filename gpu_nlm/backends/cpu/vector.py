@@ -11,6 +11,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils, codegen, config, types
+from numba.core.types.misc import CPointer
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from .plan import PITCH, STRIP
@@ -97,7 +98,7 @@ def address(_: Any, array: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return context.make_array(array)(context, builder, args[0]).data
 
-    return types.CPointer(array.dtype)(array), generate
+    return CPointer(array.dtype)(array), generate
 
 
 def _rows(builder: Any, pointer: Any, index: Any) -> list[Any]:

@@ -17,7 +17,7 @@ from .source import source
 T = TypeVar("T")
 
 SMALL_JOB = 64 * 2**20
-"""A job of fewer bytes is just tried, as asking what is free would take a good share of its time."""
+"""A job of fewer bytes is just tried, as asking what is free would take much of its time."""
 
 _outcomes: dict[int | None, Any] = {}
 """What loading CuPy (under None) and checking each device gave in this process."""

@@ -3,7 +3,7 @@
 import functools
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -41,7 +41,7 @@ class Device(NamedTuple):
 
 @dataclass(frozen=True)
 class Launch:
-    """One kernel launch. `arrays` names its arguments after the Problem, and the last is written."""
+    """One kernel launch. `arrays` names its arguments after the Problem; the last is written."""
 
     file: str
     kernel: str
@@ -171,7 +171,7 @@ def _tiled(sweep: Sweep, arrays: tuple[str | None, ...], device: Device) -> Laun
         2 * (_shared_bytes(sweep, rows, columns, 4) + 1024) <= device.shared_per_multiprocessor
     )
     warps = 4 if two_fit else 8
-    defines = (
+    defines: tuple[Any, ...] = (
         ("SWEEP", sweep.kind),
         *zip(("PATCH_Z", "PATCH_Y", "PATCH_X"), sweep.patch, strict=True),
         *zip(("SEARCH_Z", "SEARCH_Y", "SEARCH_X"), sweep.search, strict=True),

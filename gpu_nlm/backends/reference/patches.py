@@ -12,7 +12,8 @@ def mirror(planes: np.ndarray, margin: Sequence[int]) -> np.ndarray:
 def shifted(planes: np.ndarray, margin: Sequence[int], offset: Sequence[int]) -> np.ndarray:
     """The array without its margin, moved by the offset."""
     axes = zip(planes.shape[2:], margin, offset, strict=True)
-    return planes[..., *(slice(m + o, size - m + o) for size, m, o in axes)]
+    z, y, x = (slice(m + o, size - m + o) for size, m, o in axes)
+    return planes[..., z, y, x]
 
 
 def patch_sum(planes: np.ndarray, taps: Sequence[np.ndarray]) -> np.ndarray:
