@@ -148,7 +148,7 @@ class Denoiser:
         return streaming.make_slots([cuda.Cuda(index) for index in indices])
 
 
-def _checked_devices(devices: Any) -> Sequence[int] | str | None:
+def _checked_devices(devices: Any) -> Any:
     if devices is None or (isinstance(devices, str) and devices == "all"):
         return devices
     if isinstance(devices, str) or not isinstance(devices, Iterable):

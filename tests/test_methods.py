@@ -114,6 +114,14 @@ def test_iterating_takes_weights_from_the_estimate_and_values_from_the_image(bac
     assert_close(found, estimate[0, 0], 1e-3)
 
 
+@pytest.mark.parametrize("preset", ["balanced", "classic", "ipol"])
+def test_iterating_with_a_presets_strength_does_not_blur(preset):
+    clean = photographs.camera()[60:160, 160:260]
+    image = clean + np.random.default_rng(0).normal(0, 25, clean.shape)
+    once, thrice = (psnr(denoise(image, 25, preset=preset, iterations=n), clean) for n in (1, 3))
+    assert thrice > once - 0.5
+
+
 def test_the_texture_preset_restores_a_texture(backend):
     y, x = np.indices((24, 24))
     clean = 128 + 70 * np.cos(np.pi * x / 2) * np.cos(np.pi * y / 2)
