@@ -40,8 +40,16 @@ class Counts:
     registers: int
     spilled_bytes: int
     warps: int
-    loop: Counter[str]
-    instructions: float
+    cubin: bytes
+    launch: plan.Launch
+
+    @functools.cached_property
+    def loop(self) -> Counter[str]:
+        return offset_loop(self.cubin) if self.launch.file == "tiled.cu" else Counter()
+
+    @property
+    def instructions(self) -> float:
+        return float(self.loop.total() * 32 / np.prod(self.launch.tile))
 
 
 @functools.cache
@@ -59,8 +67,7 @@ def count(launch: plan.Launch, architecture: int) -> Counts:
         launch.shared_bytes + reserved, 1
     )
     resident = warps * min(by_registers, by_memory, MOST_WARPS[architecture] // warps)
-    loop = offset_loop(cubin) if launch.file == "tiled.cu" else Counter()
-    return Counts(registers, stack, resident, loop, loop.total() * 32 / np.prod(launch.tile))
+    return Counts(registers, stack, resident, cubin, launch)
 
 
 def offset_loop(cubin: bytes) -> Counter[str]:
@@ -105,6 +112,7 @@ def main() -> None:
     unique = dict.fromkeys((launch, sm) for _, sm, launches in work for launch in launches)
     with ThreadPoolExecutor() as pool:
         everything = list(pool.map(lambda pair: count(*pair), unique))
+        list(pool.map(lambda counts: counts.loop, everything))
 
     rows = []
     for name, sm, launches in work:

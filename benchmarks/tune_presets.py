@@ -38,7 +38,7 @@ ROWS = {
         "time": [(5, 2, 3), (25, 2, 3), (75, 2, 3)],
     },
     "best": {
-        "gray": [(5, 3, 10), (25, 3, 10), (75, 3, 10)],
+        "gray": [(5, 3, 8), (25, 3, 8), (75, 3, 8)],
         "colour": [(5, 2, 8), (25, 2, 8), (75, 2, 8)],
         "volume": [(5, 1, 3), (25, 1, 3), (75, 1, 3)],
         "time": [(5, 2, 5), (25, 2, 5), (75, 2, 5)],
@@ -47,7 +47,7 @@ ROWS = {
 
 START = {"h": 0.8, "prune": 0.6, "falloff": 0.6}
 REFINEMENT = {
-    "threshold": 2.7, "pilot": 0.4, "wiener": 0.75, "guide": 0.5, "kept": 0.3,
+    "threshold": 2.2, "pilot": 0.4, "wiener": 0.75, "guide": 0.5, "kept": 0.3,
     "last_h": 0.3, "last_falloff": 0.6,
 }  # fmt: skip
 CEILINGS = {

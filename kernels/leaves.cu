@@ -23,7 +23,8 @@ extern "C" __global__ void filter_leaves(const Problem p, const float* __restric
         float others = 0.0f, largest = 0.0f, pulls[4] = {};
         for (long long i = starts[leaf]; i < starts[leaf + 1]; ++i) {
             const int other = candidates[i];
-            if (other == pixel || (p.prunes && fabsf(norms[other] - norms[pixel]) > p.prune)) continue;
+            if (other == pixel) continue;
+            if (p.prunes && fabsf(norms[other] - norms[pixel]) > p.prune) continue;
             const int dy = other / p.width - at.y, dx = other % p.width - at.x;
             const float apart = locality * ((float)dy * dy + (float)dx * dx);
             const float squares = patch_squares(p, guide, at, 0, dy, dx) + apart;

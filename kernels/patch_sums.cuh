@@ -21,7 +21,8 @@ __device__ inline void line_sums(const float (&in)[COUNT + 2 * RADIUS], const fl
         // Each run of SIZE boxes overlaps in a core. The sums grow outwards from it, to the left
         // and to the right, which takes under three additions a box at any radius.
         FOR(run, (COUNT + SIZE - 1) / SIZE) {
-            const int first = run * SIZE, last = first + SIZE <= COUNT ? first + SIZE - 1 : COUNT - 1;
+            const int first = run * SIZE;
+            const int last = first + SIZE <= COUNT ? first + SIZE - 1 : COUNT - 1;
             float left = in[first + SIZE - 1];
             FOR(k, SIZE) {
                 const int i = first + SIZE - 1 - k;

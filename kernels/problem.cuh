@@ -86,8 +86,8 @@ __device__ inline float inverse_total(const Problem& p, float others, float larg
 }
 
 // The squared differences between two patches, summed over channels, straight from global memory.
-__device__ inline float patch_squares(const Problem& p, const float* guide, Pixel at, int dz, int dy,
-                                      int dx) {
+__device__ inline float patch_squares(const Problem& p, const float* guide, Pixel at, int dz,
+                                      int dy, int dx) {
     const int rz = p.patch_radius[0], ry = p.patch_radius[1], rx = p.patch_radius[2];
     float squares = 0.0f;
     for (int channel = 0; channel < p.guide_channels; ++channel) {

@@ -38,7 +38,8 @@ constexpr int GUIDE_ROWS = WEIGHT_ROWS + 2 * PATCH_Y;
 // A plane is one slice of one channel. A thread adds to every slice that its patches cover.
 constexpr int GUIDE_SLICES = 2 * PATCH_Z + 1, GUIDE_PLANES = GUIDE_CHANNELS * GUIDE_SLICES;
 constexpr int PULL_SLICES = 2 * SPREAD_Z + 1;
-constexpr int PULL_CHANNELS = SWEEP == TOTALS ? 0 : VALUE_CHANNELS ? VALUE_CHANNELS : GUIDE_CHANNELS;
+constexpr int PULL_CHANNELS =
+    SWEEP == TOTALS ? 0 : VALUE_CHANNELS ? VALUE_CHANNELS : GUIDE_CHANNELS;
 constexpr int PULL_PLANES = PULL_CHANNELS * PULL_SLICES;
 constexpr int VALUE_PLANES = VALUE_CHANNELS * PULL_SLICES;
 
@@ -71,10 +72,11 @@ struct Stage {
     static constexpr int END = START + CHANNELS * SLICES * PLANE;
 
     __device__ static void fill(const Problem& p, const float* source, Pixel corner, int dz) {
-        const int top = corner.y - (HEIGHT - ROWS) / 2 - SEARCH_Y, left = corner.x - EDGE - SEARCH_X;
+        const int top = corner.y - (HEIGHT - ROWS) / 2 - SEARCH_Y;
+        const int left = corner.x - EDGE - SEARCH_X;
         for (int i = threadIdx.x; i < PLANE; i += THREADS) {
-            const int slot = i % PITCH;
-            const long long at = in_slice(p, top + i / PITCH, left + slot % RUN * COLUMNS + slot / RUN);
+            const int slot = i % PITCH, column = slot % RUN * COLUMNS + slot / RUN;
+            const long long at = in_slice(p, top + i / PITCH, left + column);
             FOR(channel, CHANNELS) FOR(k, SLICES) {
                 const long long plane = (long long)corner.item * CHANNELS + channel;
                 shared[START + (channel * SLICES + k) * PLANE + i] =
@@ -168,7 +170,9 @@ template <bool MAXIMUM>
 __device__ inline void gather(const float (&mine)[COLUMNS][ROWS], float (&all)[GATHERED]) {
     const int warp = threadIdx.x / LANES, lane = threadIdx.x % LANES;
     __syncthreads();
-    FOR(row, ROWS) FOR(c, COLUMNS) shared[(warp * ROWS + row) * SPAN + c * LANES + lane] = mine[c][row];
+    FOR(row, ROWS) FOR(c, COLUMNS) {
+        shared[(warp * ROWS + row) * SPAN + c * LANES + lane] = mine[c][row];
+    }
     __syncthreads();
     FOR(i, GATHERED) {
         const int slot = i * THREADS + threadIdx.x;

@@ -30,7 +30,7 @@ __device__ inline float dot(const float* line, const float* taps) {
     return total;
 }
 
-// Leave frequency v of the first `planes` in shared memory, and fetch this thread's columns.
+// Leave frequency v of the first PLANES in shared memory, and fetch this thread's columns.
 template <int PLANES>
 __device__ inline void filter_across(const Bank& bank, int v, float (&columns)[PLANES][REACH]) {
     const int warp = threadIdx.x / LANES, lane = threadIdx.x % LANES;
@@ -43,9 +43,10 @@ __device__ inline void filter_across(const Bank& bank, int v, float (&columns)[P
     }
 }
 
-// The share of a coefficient that is removed, given the guide's.
-__device__ inline float lost(float coefficient, float inverse_noise) {
-    float ratio = coefficient * coefficient * inverse_noise;
+// The share of coefficient (u, v) that is removed, given a column of the guide filtered across.
+__device__ inline float lost(const Bank& bank, int u, int v, const float* column) {
+    const float coefficient = dot(column, bank.basis[u]);
+    float ratio = coefficient * coefficient * bank.inverse_noise[u][v];
     FOR(i, SHARPNESS) ratio *= ratio;
     return 1.0f / (1.0f + ratio);
 }
@@ -71,8 +72,8 @@ extern "C" __global__ void __launch_bounds__(THREADS)
                   const float* __restrict__ values, float* __restrict__ change) {
     const Pixel corner = tile_corner(p, KEPT, KEPT);
     for (int i = threadIdx.x; i < SIDE * SIDE; i += THREADS) {
-        const long long at =
-            position(p, corner.item, corner.z, corner.y - EDGE + i / SIDE, corner.x - EDGE + i % SIDE);
+        const int y = corner.y - EDGE + i / SIDE, x = corner.x - EDGE + i % SIDE;
+        const long long at = position(p, corner.item, corner.z, y, x);
         shared[i] = guide[at];
         shared[SIDE * SIDE + i] = values[at];
     }
@@ -83,7 +84,7 @@ extern "C" __global__ void __launch_bounds__(THREADS)
         float columns[1][REACH];
         filter_across(bank, v, columns);
         ROLLED for (int u = v == 0; u < SIZE; ++u) FOR(row, ROWS) {
-            const float kept = 1.0f - lost(dot(columns[0] + row, bank.basis[u]), bank.inverse_noise[u][v]);
+            const float kept = 1.0f - lost(bank, u, v, columns[0] + row);
             weights[row] = fmaf(kept, kept, weights[row]);
         }
     }
@@ -94,12 +95,12 @@ extern "C" __global__ void __launch_bounds__(THREADS)
         float columns[2][REACH], down[REACH] = {};
         filter_across(bank, v, columns);
         ROLLED for (int u = v == 0; u < SIZE; ++u) FOR(row, ROWS) {
-            const float share = lost(dot(columns[0] + row, bank.basis[u]), bank.inverse_noise[u][v]);
+            const float share = lost(bank, u, v, columns[0] + row);
             const float part = weights[row] * share * dot(columns[1] + row, bank.basis[u]);
             FOR(k, SIZE) down[row + k] = fmaf(part, bank.basis[u][k], down[row + k]);
         }
         FOR(row, REACH) FOR(k, SIZE) {
-            removed[row] = fmaf(__shfl_up_sync(WHOLE_WARP, down[row], k), bank.basis[v][k], removed[row]);
+            removed[row] += __shfl_up_sync(WHOLE_WARP, down[row], k) * bank.basis[v][k];
         }
     }
 

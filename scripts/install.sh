@@ -23,7 +23,7 @@ system_package() {
 [ -x .venv/bin/pip ] || "$python" -m venv .venv
 
 if [ "$1" = dev ]; then
-    .venv/bin/pip install -q -e '.[dev]'
+    .venv/bin/pip install -q --no-compile -e '.[dev]'
 else
     .venv/bin/pip install -q -e . scikit-image
 fi

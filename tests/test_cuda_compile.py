@@ -48,11 +48,20 @@ def test_kernels_compile_and_fit(architecture):
         counts = cuda_counts.count(launch, architecture)
         assert launch.file != "direct.cu"
         assert (counts.spilled_bytes, counts.warps >= 8) == (0, True), launch
-        assert not cuda_counts.FORBIDDEN & set(counts.loop), launch
     for launch in other_variants(device)[turn::6]:
         _, log = compile_cubin(source(launch.file), launch.options, architecture)
         assert f"entry function '{launch.kernel}' for 'sm_{architecture}'" in log
         assert "warning" not in log
+
+
+@pytest.mark.parametrize(("name", "ceiling"), [("pixelwise", 24), ("patchwise bNLM", 65)])
+def test_the_offset_loop_stays_on_the_chip_and_short(name, ceiling):
+    launches = plan.launches(cuda_counts.HEADLINE[name], 1, 0, DEVICES[89])
+    sweeps = [cuda_counts.count(launch, 89) for launch in launches if launch != plan.NORMS]
+    assert all(
+        sweep.loop["MUFU"] and not cuda_counts.FORBIDDEN & set(sweep.loop) for sweep in sweeps
+    )
+    assert sum(sweep.instructions for sweep in sweeps) <= ceiling
 
 
 def test_those_variants_use_every_file():

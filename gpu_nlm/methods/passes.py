@@ -177,8 +177,8 @@ def build(
         (min(nlm.patch_radius[0], 1), 1, 1), window, shares.last_h * unit,
         falloff=_falloff(shares.last_falloff, window), patchwise=True,
     )  # fmt: skip
-    threshold = Wiener(_spectrum(8, shares.threshold * unit, correlation), sharpness=3)
-    wiener = Wiener(_spectrum(12, shares.wiener * unit, correlation))
+    threshold = Wiener(_spectrum(12, shares.threshold * unit, correlation), sharpness=3)
+    wiener = Wiener(_spectrum(16, shares.wiener * unit, correlation))
     return Refined(method, threshold, wiener, Pass(last), shares)
 
 
