@@ -17,7 +17,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpu_nlm.backends.cuda import plan
-from gpu_nlm.backends.cuda.source import source
+from gpu_nlm.backends.cuda.sources import source
 from gpu_nlm.backends.interface import Filter
 from tests.cuda_harness import emulator
 from tests.cuda_harness.nvrtc import DEVICES, compile_cubin

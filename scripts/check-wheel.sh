@@ -14,11 +14,11 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from gpu_nlm.backends.cuda import source
+from gpu_nlm.backends.cuda import sources
 
-assert source.FOLDER.is_relative_to(Path.cwd().resolve()), source.FOLDER
+assert sources.FOLDER.is_relative_to(Path.cwd().resolve()), sources.FOLDER
 for kernel in Path(sys.argv[1], "kernels").iterdir():
-    assert "#include" not in source.source(kernel.name)
+    assert "#include" not in sources.source(kernel.name)
 Image.fromarray(np.random.default_rng(0).normal(128, 20, (64, 64)).astype("u1")).save("in.png")
 PYTHON
     venv/bin/gpu-nlm denoise in.png -o out.png --overwrite --backend "$1"

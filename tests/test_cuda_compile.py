@@ -5,7 +5,7 @@ import re
 import pytest
 
 from gpu_nlm.backends.cuda import plan
-from gpu_nlm.backends.cuda.source import FOLDER, OPTIONS, source
+from gpu_nlm.backends.cuda.sources import FOLDER, OPTIONS, source
 
 pytest.importorskip("cupy_backends.cuda.libs.nvrtc", reason="NVRTC comes with the CUDA extras")
 

@@ -12,7 +12,7 @@ import numpy as np
 from ..check import self_check
 from ..interface import TOLERANCE, Array, Backend, BackendError, Filter, Leaves, Tick, Wiener
 from . import machine, plan, startup
-from .source import source
+from .sources import source
 
 T = TypeVar("T")
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..interface import CENTER_FLOOR, MAX_PATCH_RADIUS, ROUNDING, Filter, Radii, Wiener, cosines
-from .source import OPTIONS
+from .sources import OPTIONS
 
 PROBLEM = np.dtype([
     ("items", "i4"), ("depth", "i4"), ("height", "i4"), ("width", "i4"),
