@@ -5,6 +5,7 @@ NUMBA_CPU_NAME=haswell and NUMBA_CPU_FEATURES=+avx,+avx2,+fma.
 """
 
 import importlib.util
+import itertools
 import math
 import shutil
 import subprocess
@@ -12,11 +13,16 @@ from collections.abc import Callable
 from functools import partial
 
 import cv2
+import numba
 import numpy as np
 from skimage import data
 from skimage.restoration import denoise_nl_means
 
 import gpu_nlm
+from gpu_nlm.backends.cpu.plan import BLOCK, STRIP
+from gpu_nlm.backends.cpu.vector import LANES, address, fma, load, store
+from gpu_nlm.backends.interface import Filter
+from gpu_nlm.backends.reference import weights
 
 from .common import Targets, as_bytes, parser, processor, psnr, race, table, with_noise
 from .stacks import phantom
@@ -26,6 +32,10 @@ SIZES = {"patch_radius": 2, "search_radius": 10}
 PIXELWISE = {
     "preset": "classic", "patch_sigma": math.inf, "center_weight": "one", "h": SIGMA, **SIZES,
 }  # fmt: skip
+
+OPERATIONS = 2 + 4 + 4 + 2 + 7 + 6
+"""What pixelwise 5x5 needs for a pair of pixels: the square, the sums down and across, the
+exponent, the exponential, and each pixel's share of Z and of the change."""
 
 Runners = dict[str, tuple[Callable[[], np.ndarray], np.ndarray]]
 
@@ -38,6 +48,40 @@ def ffmpeg(image: np.ndarray, threads: int) -> np.ndarray:
     ]  # fmt: skip
     done = subprocess.run(command, input=image.tobytes(), capture_output=True, check=True)
     return np.frombuffer(done.stdout, np.uint8).reshape(image.shape)
+
+
+def peak_rate() -> float:
+    """Float operations a second that one core issues at best, a fused multiply-add being one."""
+
+    @numba.njit
+    def spin(memory: np.ndarray, turns: int) -> None:
+        m = address(memory)
+        a, b, c, k = load(m, 0), load(m, LANES), load(m, 2 * LANES), load(m, 3 * LANES)
+        for _ in range(turns):
+            a, b, c = fma(a, k, k), fma(b, k, k), fma(c, k, k)
+        store(m, 0, a + b + c)
+
+    memory, turns = np.zeros(BLOCK, np.float32), 20_000_000
+    return 3 * STRIP * LANES * turns / race({"": lambda: spin(memory, turns)}, 6)[""]
+
+
+def pruned_shares(image: np.ndarray) -> dict[str, float]:
+    """How much "bnlm" prunes, and how often it prunes all of what is worked on together."""
+    nlm = Filter((0, 2, 2), (0, 10, 10), math.inf, prune=10)
+    found = weights(nlm, image[None, None, None].astype(float), lambda _: None)
+    pruned = np.array([weight[0, 0, 0] == 0 for _, weight in itertools.islice(found, 220)])
+    shapes = {
+        "candidates": (1, 1),
+        "4x16 vectors": (4, 16),
+        "4x128 strips": (4, 128),
+        "8x128 tiles": (8, 128),
+    }
+    return {
+        name: float(
+            pruned.reshape(220, -1, rows, image.shape[1] // columns, columns).all((2, 4)).mean()
+        )
+        for name, (rows, columns) in shapes.items()
+    }
 
 
 def runners(threads: int) -> Runners:
@@ -84,9 +128,16 @@ def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--threads", type=int, default=1)
     arguments.add_argument("--rounds", type=int, default=3)
+    arguments.add_argument("--quick", action="store_true", help="OpenCV is the only peer")
     args, targets = arguments.parse_args(), Targets()
     cv2.setNumThreads(args.threads)
     cases = runners(args.threads)
+    if args.quick:
+        cases = {
+            name: case
+            for name, case in cases.items()
+            if not name.startswith(("scikit", "FF", "DIPY"))
+        }
 
     results = {name: run() for name, (run, _) in cases.items()}
     quality = {name: psnr(results[name], clean) for name, (_, clean) in cases.items()}
@@ -101,12 +152,17 @@ def main() -> None:
     table(
         ["", "seconds", "PSNR"], [[name, f"{seconds[name]:.3f}", quality[name]] for name in cases]
     )
+    share = OPERATIONS * 220 * 2**20 / seconds["pixelwise 5x5"] / peak_rate() / args.threads
+    print(f"Pixelwise 5x5 reaches {share:.0%} of the arithmetic peak, with {LANES} lanes.")
+    shares = pruned_shares(with_noise(data.camera(), SIGMA))
+    table(["wholly pruned", *shares], [["share", *shares.values()]])
     for ours, theirs, floor in [
         ("pixelwise 5x5", "scikit-image 5x5", 15), ("pixelwise 5x5", "OpenCV 5x5", 5),
         ("pixelwise 5x5, RGB", "OpenCV 5x5, RGB", 5), ("patchwise bNLM 5x5", "OpenCV 5x5", 2),
         ("default", "OpenCV 7x7", 4), ("fast", "OpenCV 7x7", 15),
     ]:  # fmt: skip
-        targets.at_least(f"{ours}: speed over {theirs}", seconds[theirs] / seconds[ours], floor)
+        if theirs in seconds:
+            targets.at_least(f"{ours}: speed over {theirs}", seconds[theirs] / seconds[ours], floor)
     for name in ("default", "fast"):
         targets.at_least(f"{name}: dB over OpenCV 7x7", quality[name] - quality["OpenCV 7x7"], 0)
     targets.exit()

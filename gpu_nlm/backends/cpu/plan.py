@@ -13,6 +13,8 @@ from ..interface import CENTER_FLOOR, Filter, Wiener, cosines
 ROW_FLOATS = 160
 TILE_ROWS = 192
 TILE_SLICES = 32
+GROUP = 6
+"""Offsets whose weights are added at once. The second sweep holds twice as much for each."""
 SCRATCH_FLOATS = 8 * 2**20
 
 STRIP = 4
@@ -24,6 +26,8 @@ LINE = 16
 PITCH = 27 * LINE
 """Floats from one row to the next. A constant saves address arithmetic; an odd number of lines
 keeps rows out of each other's cache sets; and this many hold the largest window and patch."""
+
+BLOCK = STRIP * PITCH
 
 UNDERFLOW = 2.0**-60
 """Smaller weights are zero: invisible beside the centre's floor, and never denormal."""
@@ -76,11 +80,13 @@ class Scratch(NamedTuple):
     # find it. Each then grows in the same order wherever the tile starts, so tiling changes no bit.
     totals: int
     change: int
-    # Two strips of column sums.
+    # A strip of column sums, and two strips for each of a group of offsets.
     sums: int
-    # For each dx, `recent` floats: a strip of weights, below the rows before it in its patches.
     weights: int
+    # For each dx, `recent` floats from `history` on: a strip of weights, below the rows before it.
+    history: int
     recent: int
+    group: int
     # The patch kernel: z, y and x in turn.
     taps: int
     size: int
@@ -134,12 +140,12 @@ def plan(
     plane = (rows + 2 * halo_y + STRIP) * PITCH
     volume = (slices + 2 * halo_z) * plane
     recent = (2 * nlm.spread[1] + 2 * STRIP) * PITCH
-    sizes = [count * volume for count in volumes] + [2 * STRIP * PITCH]
+    sizes = [count * volume for count in volumes] + [BLOCK, 2 * GROUP * BLOCK]
     sizes.append((nlm.search_radius[2] + 1) * recent * nlm.patchwise)
     guide, values, *parts, taps = itertools.accumulate(sizes, initial=PITCH)
     scratch = Scratch._make([
         *nlm.patch_radius, *nlm.search_radius, *nlm.spread, channels, value_channels,
-        plane, volume, guide, guide if shared else values, *parts, recent,
+        plane, volume, guide, guide if shared else values, *parts, recent, GROUP,
         taps, taps + sum(2 * radius + 1 for radius in nlm.patch_radius),
     ])  # fmt: skip
     return tiles, scratch

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple, TypeAlias
 import numba
 import numpy as np
 
-from .plan import PITCH, STRIP, Scratch, Weighting
-from .vector import LANES, add_to_exponent, fma, load, magnitude, store, where_less
+from .plan import BLOCK, PITCH, STRIP, Scratch, Weighting
+from .vector import LANES, fma, fraction, load, magnitude, scale, store, where_less
 
 Memory: TypeAlias = Any
 Vector: TypeAlias = Any
@@ -24,9 +24,6 @@ inlined = numba.njit(
     no_cfunc_wrapper=True,
     _nrt=False,
 )
-
-ROUNDER = np.float32(1.5 * 2**23)
-"""Adding it rounds a float32 to an integer, and leaves that integer in the low bits."""
 
 
 class Patch(NamedTuple):
@@ -47,13 +44,22 @@ class Strip(NamedTuple):
     fade: np.float32
 
 
+class Group(NamedTuple):
+    """The weights of `size` neighbouring offsets, `step` apart, and the columns that need them."""
+
+    weights: int
+    step: int
+    size: int
+    start: int
+    stop: int
+
+
 @inlined
 def exp2(x: Vector, cutoff: np.float32) -> Vector:
-    """2^x for cutoff < x <= 0, else 0. A minimax polynomial on [-1/2, 1/2], within 3e-6."""
-    rounded = x + ROUNDER
-    f = x - (rounded - ROUNDER)
-    power = fma(fma(fma(fma(f, 0.009582853, 0.055906425), f, 0.24024099), f, 0.6931242), f, 1.0)
-    return where_less(cutoff, x, add_to_exponent(power, rounded), 0.0)
+    """2^x for cutoff < x <= 0, else 0. A minimax polynomial on 0 to 1, within 3e-6."""
+    f = fraction(x)
+    power = fma(fma(fma(fma(f, 0.01342669, 0.052242465), f, 0.24128021), f, 0.69304484), f, 1.0)
+    return where_less(cutoff, x, scale(power, x), 0.0)
 
 
 @inlined
@@ -115,37 +121,6 @@ def weigh(m: Memory, s: Scratch, f: Weighting, p: Patch, strip: Strip, x: int) -
 
 
 @inlined
-def add_total(m: Memory, s: Scratch, f: Weighting, totals: int, at: int, weight: Vector) -> None:
-    store(m, totals + at, load(m, totals + at) + weight)
-    if f.center_is_max:
-        largest = load(m, s.largest + at)
-        store(m, s.largest + at, where_less(weight, largest, largest, weight))
-
-
-@inlined
-def add_pulls(m: Memory, s: Scratch, at: int, jump: int, own: Vector, other: Vector) -> None:
-    """Move a pixel towards its candidate by the share `own`, and the candidate back by `other`."""
-    for channel in range(s.value_channels):
-        difference = gap(m, s.values + channel * s.volume + at, jump)
-        change = s.change + 2 * channel * s.volume + at
-        store(m, change, fma(own, difference, load(m, change)))
-        store(
-            m, change + s.volume + jump, fma(other, difference, load(m, change + s.volume + jump))
-        )
-
-
-@inlined
-def first_sweep(m: Memory, s: Scratch, f: Weighting, p: Patch, strip: Strip) -> None:
-    """Add the weights to Z. Pixelwise, Z can divide afterwards, so the pulls are added too."""
-    for x in range(0, strip.width, LANES):
-        weight = weigh(m, s, f, p, strip, x)
-        add_total(m, s, f, s.totals, strip.at + x, weight)
-        add_total(m, s, f, s.totals + s.volume, strip.at + x + strip.jump, weight)
-        if not f.patchwise:
-            add_pulls(m, s, strip.at + x, strip.jump, weight, weight)
-
-
-@inlined
 def shares_down(m: Memory, weights: int, totals: int, radius: int) -> Vector:
     total = load(m, weights + 2 * radius * PITCH) * load(m, totals + 2 * radius * PITCH)
     for k in range(radius):
@@ -156,10 +131,10 @@ def shares_down(m: Memory, weights: int, totals: int, radius: int) -> Vector:
 
 
 @inlined
-def second_sweep(
-    m: Memory, s: Scratch, f: Weighting, p: Patch, strip: Strip, recent: int, pulls: bool
+def find_shares(
+    m: Memory, s: Scratch, f: Weighting, p: Patch, strip: Strip, recent: int, target: int
 ) -> None:
-    """Sum w / Z over the patches that cover each pixel, and add the pulls.
+    """Sum w / Z over the patches that cover each pixel: with its own Z, then its candidate's.
 
     Those patches end with this strip, so the pixels are a patch radius further up.
     """
@@ -168,27 +143,53 @@ def second_sweep(
         for row in range(0, 2 * p.y, STRIP):
             store(m, recent + row * PITCH + x, load(m, recent + (row + STRIP) * PITCH + x))
         store(m, recent + 2 * p.y * PITCH + x, weigh(m, s, f, p, strip, x))
-    if not pulls:
-        return
-    for x in range(0, strip.width, LANES):
-        own = shares_down(m, recent + x, s.totals + top + x, p.y)
-        other = shares_down(m, recent + x, s.totals + top + x + strip.jump, p.y)
-        store(m, s.sums + x, own)
-        store(m, s.sums + STRIP * PITCH + x, other)
-    for x in range(0, strip.width, LANES):
-        own = sum_across(m, s.sums + x, p.x, True, 0)
-        other = sum_across(m, s.sums + STRIP * PITCH + x, p.x, True, 0)
-        for k in range(-p.z, p.z + 1):
-            add_pulls(m, s, top + p.y * PITCH + k * s.plane + x, strip.jump, own, other)
+    for side in range(2):
+        totals = s.totals + top + side * strip.jump
+        for x in range(0, strip.width, LANES):
+            store(m, s.sums + x, shares_down(m, recent + x, totals + x, p.y))
+        for x in range(0, strip.width, LANES):
+            store(m, target + side * BLOCK + x, sum_across(m, s.sums + x, p.x, True, 0))
 
 
 @inlined
 def visit(
-    m: Memory, s: Scratch, f: Weighting, p: Patch, strip: Strip, recent: int, pulls: bool
+    m: Memory, s: Scratch, f: Weighting, p: Patch, strip: Strip, recent: int, target: int
 ) -> None:
-    """`recent` is 0 in the first sweep."""
+    """Leave one offset's weights at `target`; or its shares, in the sweep that has `recent`."""
     sum_columns(m, s, p, strip)
     if recent:
-        second_sweep(m, s, f, p, strip, recent, pulls)
+        find_shares(m, s, f, p, strip, recent, target)
     else:
-        first_sweep(m, s, f, p, strip)
+        for x in range(0, strip.width, LANES):
+            store(m, target + x, weigh(m, s, f, p, strip, x))
+
+
+@inlined
+def add_totals(m: Memory, s: Scratch, f: Weighting, g: Group, at: int, side: int) -> None:
+    for x in range(g.start, g.stop, LANES):
+        total = load(m, s.totals + side * s.volume + at + x)
+        if f.center_is_max:
+            largest = load(m, s.largest + at + x)
+            for j in range(g.size):
+                weight = load(m, g.weights + j * g.step + x)
+                total += weight
+                largest = where_less(weight, largest, largest, weight)
+            store(m, s.largest + at + x, largest)
+        else:
+            for j in range(g.size):
+                total += load(m, g.weights + j * g.step + x)
+        store(m, s.totals + side * s.volume + at + x, total)
+
+
+@inlined
+def add_pulls(m: Memory, s: Scratch, g: Group, at: int, jump: int, side: int) -> None:
+    """Move each pixel towards its candidates, the first of which is `jump` away."""
+    for channel in range(s.value_channels):
+        values = s.values + channel * s.volume + at
+        change = s.change + (2 * channel + side) * s.volume + at
+        for x in range(g.start, g.stop, LANES):
+            value, pull = load(m, values + x), load(m, change + x)
+            for j in range(g.size):
+                candidate = load(m, values + jump + j * (1 - 2 * side) + x)
+                pull = fma(load(m, g.weights + j * g.step + x), candidate - value, pull)
+            store(m, change + x, pull)

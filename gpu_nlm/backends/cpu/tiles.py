@@ -1,7 +1,8 @@
 """The filter on one tile.
 
 The tile and its halo are copied into scratch volumes. Only the half of the window with dx >= 0 is
-visited. A strip of rows takes all dx in turn while it is in the L1 cache.
+visited. A strip of rows takes all dx in turn while it is in the L1 cache, and adds up their
+weights a group at a time, which saves most of the stores.
 """
 
 from typing import NamedTuple
@@ -9,8 +10,8 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
-from .plan import PITCH, STRIP, Scratch, Weighting
-from .strips import Memory, Patch, Strip, inlined, sum_across, visit
+from .plan import BLOCK, PITCH, STRIP, Scratch, Weighting
+from .strips import Group, Memory, Patch, Strip, add_pulls, add_totals, inlined, sum_across, visit
 from .vector import LANES, address, fma, load, magnitude, splat, sqrt, store, where_less
 
 TINY = 2.0**-40
@@ -101,17 +102,35 @@ def sweep_plane(
     """Weigh the pixels of slice z that matter, themselves or through a candidate, for all dx."""
     top, bottom = e.y0 - s.spread_y - max(dy, 0), e.y1 + s.spread_y + max(-dy, 0)
     common = s.patch_x if f.box and s.patch_z == 0 and s.patch_y == s.patch_x else 0
+    left = (s.search_x + s.patch_x) // LANES * LANES
     for y in range(top, bottom, STRIP):
-        for dx in range(0 if dz > 0 or (dz == 0 and dy > 0) else 1, s.search_x + 1):
-            fade = np.float32(f.fade_z * (dz * dz) + f.fade_y * (dy * dy) + f.fade_x * (dx * dx))
-            strip = Strip(z * s.plane + y * PITCH, e.width, dz * s.plane + dy * PITCH + dx, fade)
-            recent, pulls = (s.weights + dx * s.recent) * second, y + STRIP > top + 2 * s.spread_y
-            if common == 1:
-                visit(m, s, f, Patch(0, 1, 1, True), strip, recent, pulls)
-            elif common == 2:
-                visit(m, s, f, Patch(0, 2, 2, True), strip, recent, pulls)
-            else:
-                visit(m, s, f, Patch(s.patch_z, s.patch_y, s.patch_x, f.box), strip, recent, pulls)
+        at, first = z * s.plane + y * PITCH, 0 if dz > 0 or (dz == 0 and dy > 0) else 1
+        for groups in range(-((first - s.search_x - 1) // (s.group >> second)), 0, -1):
+            size, down = (s.search_x + 1 - first) // groups, dz * s.plane + dy * PITCH
+            for j in range(size):
+                dx = first + j
+                fade = f.fade_z * (dz * dz) + f.fade_y * (dy * dy) + f.fade_x * (dx * dx)
+                strip = Strip(at, e.width, down + dx, np.float32(fade))
+                recent, target = (s.history + dx * s.recent) * second, s.weights + j * 2 * BLOCK
+                if common == 1:
+                    visit(m, s, f, Patch(0, 1, 1, True), strip, recent, target)
+                elif common == 2:
+                    visit(m, s, f, Patch(0, 2, 2, True), strip, recent, target)
+                else:
+                    patch = Patch(s.patch_z, s.patch_y, s.patch_x, f.box)
+                    visit(m, s, f, patch, strip, recent, target)
+
+            # Side 0 is the pixels. Side 1 is their candidates, whose weights lie dx to the left.
+            for side in range(2):
+                weights = s.weights + side * (second * BLOCK - first)
+                g = Group(weights, 2 * BLOCK - side, size, left, e.width)
+                if not second:
+                    add_totals(m, s, f, g, at + side * down, side)
+                if second == f.patchwise and y + STRIP > top + 2 * s.spread_y:
+                    for k in range(-s.spread_z, s.spread_z + 1):
+                        own = at + side * down + k * s.plane - s.spread_y * PITCH
+                        add_pulls(m, s, g, own, (1 - 2 * side) * (down + first), side)
+            first += size
 
 
 @merged
@@ -163,7 +182,7 @@ def copy_out(
                 at += s.search_x + s.patch_x + s.spread_x
                 change = s.change + 2 * channel * s.volume + at
                 for x in range(tile[6]):
-                    pull = m[change + x] - m[change + s.volume + x]
+                    pull = m[change + x] + m[change + s.volume + x]
                     data[row + x] = pull if f.patchwise else pull * m[s.totals + at + x]
 
 

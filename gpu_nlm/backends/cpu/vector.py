@@ -111,16 +111,21 @@ def _pick(builder: Any, a: Any, b: Any, lanes: range) -> Any:
     return builder.shuffle_vector(a, b, ir.VectorType(ir.IntType(32), len(lanes))(list(lanes)))
 
 
+def _joined(builder: Any, parts: list[Any]) -> Any:
+    while len(parts) > 1:
+        pairs = zip(parts[::2], parts[1::2], strict=True)
+        parts = [_pick(builder, a, b, range(2 * a.type.count)) for a, b in pairs]
+    return parts[0]
+
+
 @intrinsic
 def load(_: Any, pointer: Any, index: Any) -> Any:
     """The block whose top left corner is at `index`."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        parts = [builder.load(row, align=4, typ=_ROW) for row in _rows(builder, *args)]
-        while len(parts) > 1:
-            pairs = zip(parts[::2], parts[1::2], strict=True)
-            parts = [_pick(builder, a, b, range(2 * a.type.count)) for a, b in pairs]
-        return parts[0]
+        return _joined(
+            builder, [builder.load(row, align=4, typ=_ROW) for row in _rows(builder, *args)]
+        )
 
     return _vector(pointer, types.intp), generate
 
@@ -166,12 +171,45 @@ def where_less(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     return _vector(a, b, then, otherwise), _lanewise(emit)
 
 
+def _by_rows(builder: Any, name: str, vectors: tuple[Any, ...], *more: Any) -> Any:
+    """An AVX-512 instruction on each row, for what takes several in portable form."""
+    rows = []
+    for start in range(0, _SIZE, LANES):
+        args = [*(_pick(builder, v, v, range(start, start + LANES)) for v in vectors), *more]
+        kind = ir.FunctionType(_ROW, [arg.type for arg in args])
+        function = cgutils.get_or_insert_function(
+            builder.module, kind, f"llvm.x86.avx512.mask.{name}.ps.512"
+        )
+        rows.append(builder.call(function, args))
+    return _joined(builder, rows)
+
+
+_UNMASKED = _ROW(None), ir.IntType(16)(-1), ir.IntType(32)(4)
+
+
 @intrinsic
-def add_to_exponent(_: Any, value: Any, low_bits: Any) -> Any:
-    """value * 2^n, where n is the integer in the last bits of `low_bits`' mantissa."""
+def fraction(_: Any, x: Any) -> Any:
+    """x - floor(x)."""
 
-    def emit(builder: Any, value: Any, low_bits: Any) -> Any:
-        exponent = builder.shl(builder.bitcast(low_bits, _INTS), _INTS([23] * _SIZE))
-        return builder.bitcast(builder.add(builder.bitcast(value, _INTS), exponent), _FLOATS)
+    def emit(builder: Any, x: Any) -> Any:
+        if LANES == 16:
+            return _by_rows(builder, "reduce", (x,), ir.IntType(32)(9), *_UNMASKED)
+        return builder.fsub(x, _llvm("floor")(builder, x))
 
-    return _vector(value, low_bits), _lanewise(emit)
+    return _vector(x), _lanewise(emit)
+
+
+@intrinsic
+def scale(_: Any, value: Any, x: Any) -> Any:
+    """value * 2^floor(x), where that is a normal number."""
+
+    def emit(builder: Any, value: Any, x: Any) -> Any:
+        if LANES == 16:
+            return _by_rows(builder, "scalef", (value, x), *_UNMASKED)
+        exponent = builder.fptosi(_llvm("floor")(builder, x), _INTS)
+        bits = builder.add(
+            builder.bitcast(value, _INTS), builder.shl(exponent, _INTS([23] * _SIZE))
+        )
+        return builder.bitcast(bits, _FLOATS)
+
+    return _vector(value, x), _lanewise(emit)
