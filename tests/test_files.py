@@ -314,6 +314,31 @@ def test_a_header_past_the_limit_is_refused_and_the_limit_can_be_set(tmp_path):
         assert "--max-megapixels" in refusal(source, tmp_path / "x.tif", "--max-megapixels", 0.001)
 
 
+def test_each_tiff_page_has_its_own_palette(tmp_path):
+    indices = pixels((3, 24, 24))
+    palettes = np.random.default_rng(0).integers(0, 256, (3, 3, 256), "u2")
+    with tifffile.TiffWriter(tmp_path / "in.tif") as tiff:
+        for page, palette in zip(indices, palettes, strict=True):
+            tiff.write(page, photometric="palette", colormap=palette * 257, metadata=None)
+    expected = [palette.T[page] for page, palette in zip(indices, palettes, strict=True)]
+    assert np.array_equal(decoded(through(tmp_path / "in.tif", "--sigma", 0)), expected)
+
+
+@pytest.mark.parametrize(
+    "odd", [{"photometric": "miniswhite"}, {"compression": "lzw"}, {"dtype": "i1"}], ids=str
+)
+def test_one_odd_page_among_many_is_read_as_itself(tmp_path, odd):
+    pages = list(pixels((10, 24, 24)))
+    pages[4] = pages[4].astype(odd.get("dtype", "u1"))
+    with tifffile.TiffWriter(tmp_path / "in.tif") as tiff:
+        for index, page in enumerate(pages):
+            tiff.write(page, metadata=None, **(odd if index == 4 else {}))
+    target = through(tmp_path / "in.tif", "--sigma", 0)
+    assert np.array_equal(decoded(target), pages)
+    with tifffile.TiffFile(tmp_path / "in.tif") as old, tifffile.TiffFile(target) as new:
+        assert [p.photometric for p in new.pages] == [p.photometric for p in old.pages]
+
+
 def test_a_misnamed_file_is_read_by_its_content(tmp_path):
     Image.fromarray(image := pixels((24, 24))).save(tmp_path / "in.jpg", "PNG")
     assert np.array_equal(opened(through(tmp_path / "in.jpg", suffix=".png")), denoise(image))

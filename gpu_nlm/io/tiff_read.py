@@ -97,10 +97,14 @@ def read(path: Path, most_pixels: float) -> Picture:
 
 
 def _open(path: Path) -> tifffile.TiffFile:
-    """One file of an OME set describes the others' pages too, so it is read as plain pages."""
+    """One file of an OME set describes the others' pages too, so it is read as plain pages.
+
+    tifffile is not let guess that all pages are alike, since it would look at only four of them.
+    """
     with tifffile.TiffFile(path) as tiff:
         names = {piece.split('"')[0] for piece in (tiff.ome_metadata or "").split('FileName="')[1:]}
-    return tifffile.TiffFile(path, is_ome=False) if len(names) > 1 else tifffile.TiffFile(path)
+    denied: dict[str, Any] = {"is_ome": False} if len(names) > 1 else {}
+    return tifffile.TiffFile(path, is_uniform=False, **denied)
 
 
 @contextlib.contextmanager
@@ -146,13 +150,9 @@ def _part(series: Any, keep_palette: bool) -> Part:
     part = Part(pixels, axes, bits=None if whole else int(packed), bilevel=pixels.dtype == bool)
 
     if page.photometric == PHOTOMETRIC.PALETTE and not keep_palette:
-        table = page.colormap.T
-        if (table % 257 == 0).all() or (table % 256 == 0).all() or table.max() < 256:
-            table = (table >> 8 if table.max() > 255 else table).astype(np.uint8)
         if "S" in axes:
             raise FileError("a palette with a further sample is not supported. Convert it to RGBA.")
-        expanded = table[pixels.astype(np.uint16)]
-        return Part(expanded, axes + "S", "rgb", bilevel=part.bilevel)
+        return Part(_expanded(series, pixels), axes + "S", "rgb", bilevel=part.bilevel)
 
     extra = len(page.extrasamples)
     part = replace(part, alpha=extra, premultiplied=EXTRASAMPLE.ASSOCALPHA in page.extrasamples)
@@ -171,6 +171,15 @@ def _part(series: Any, keep_palette: bool) -> Part:
         return replace(part, colour="bands")
     name = getattr(page.photometric, "name", page.photometric)
     raise FileError(f"its colour model, {name}, is not supported. Convert it to RGB.")
+
+
+def _expanded(series: Any, indices: np.ndarray) -> np.ndarray:
+    """Each page through its own palette; at 8 bits, unless a palette needs 16."""
+    tables = np.array([page.aspage().colormap.T for page in series.pages])
+    if (tables % 257 == 0).all() or (tables % 256 == 0).all() or tables.max() < 256:
+        tables = (tables >> 8 if tables.max() > 255 else tables).astype(np.uint8)
+    pages = indices.reshape(len(tables), -1).astype(np.uint16)
+    return tables[np.arange(len(tables))[:, None], pages].reshape(*indices.shape, 3)
 
 
 def inverted(part: Part) -> Part:
