@@ -154,7 +154,9 @@ def _overridden(
         given["falloff"] = math.inf
     if given.get("iterations", 1) > 1 and preset.iterations == 1 and preset.h and "h" not in given:
         # An estimate has little noise left, so the strength that suits one pass would blur it.
-        preset = replace(preset, h=presets.ITERATED_H, subtract_noise=False)
+        fades = preset.falloff < math.inf
+        h = presets.SPARSE_ITERATED_H if fades else presets.ITERATED_H
+        preset = replace(preset, h=h, subtract_noise=False)
     if "h" in given and (later := preset.refinement):
         factor = min(given["h"] / preset.h, 1e6)
         scaled = {name: getattr(later, name) * factor for name in ("threshold", "wiener", "last_h")}

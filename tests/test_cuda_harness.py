@@ -50,12 +50,13 @@ def test_poisoned_memory_and_shuffled_order_catch_a_race_without_the_hooks(machi
     assert not np.allclose(found, denoise(noisy((9, 12)), 15, backend="numpy", **SMALL), atol=1)
 
 
-@pytest.mark.parametrize("dealt", [True, False])
-def test_bank_conflicts_are_counted_and_there_are_none(machine, monkeypatch, dealt):
+@pytest.mark.parametrize("stride", [1, 2])
+def test_bank_conflicts_are_counted_and_there_are_none(machine, monkeypatch, stride):
     before = emulator.bank_conflicts()
-    lane = "PITCH + threadIdx.x % LANES;"
-    run_with(machine, monkeypatch, lane, lane if dealt else "PITCH + threadIdx.x % LANES % 2 * 32;")
-    assert (emulator.bank_conflicts() == before) == dealt
+    read = "shared[from * ROWS * SPAN + slot]"
+    strided = "shared[slot * 2 % (ROWS * SPAN)]"
+    run_with(machine, monkeypatch, read, strided if stride > 1 else read)
+    assert (emulator.bank_conflicts() > before) == (stride > 1)
 
 
 @pytest.mark.parametrize(

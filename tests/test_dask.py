@@ -25,7 +25,7 @@ RAMP = noisy((70, 90)) * np.linspace(0.3, 2, 90)
     [
         (RAMP, (30, 41), {}),
         (RAMP.clip(0).astype("u2"), 5, {"sigma": 15}),
-        (RAMP, 36, {"preset": "best"}),
+        (noisy((70, 130)), 65, {"preset": "best"}),
         (RAMP, 36, {"adapt": "h", **SMALL}),
         (RAMP, 36, {"iterations": 2, "noise": "poisson", **SMALL}),
         (np.where(np.eye(70, 90) * (RAMP > 150), np.nan, RAMP), 30, {}),

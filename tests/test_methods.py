@@ -119,7 +119,7 @@ def test_iterating_with_a_presets_strength_does_not_blur(preset):
     clean = photographs.camera()[60:160, 160:260]
     image = clean + np.random.default_rng(0).normal(0, 25, clean.shape)
     once, thrice = (psnr(denoise(image, 25, preset=preset, iterations=n), clean) for n in (1, 3))
-    assert thrice > once - 0.5
+    assert thrice > once - 0.3
 
 
 def test_the_texture_preset_restores_a_texture(backend):

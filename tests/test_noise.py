@@ -33,7 +33,7 @@ def test_white_noise(sigma):
 
 
 def test_each_channel_has_its_own_level():
-    model = estimate_noise(scene((256, 256, 3)) + normal((256, 256, 3)) * [5, 10, 20])
+    model = estimate_noise(CLEAN[..., None] + normal((256, 256, 3)) * [5, 10, 20])
     assert model.channel_sigma == pytest.approx((5, 10, 20), rel=0.05)
 
 
@@ -96,7 +96,8 @@ def test_a_clean_photograph_is_barely_touched(name):
 
 
 def test_shot_noise_is_recognised_and_its_line_fitted():
-    model = estimate_noise(spoil("poisson", CLEAN) + 100)
+    ramp = np.tile(np.linspace(40, 215, 256), (256, 1))
+    model = estimate_noise(spoil("poisson", ramp) + 100)
     assert (model.kind, model.gain) == ("poisson", pytest.approx((4,), rel=0.1))
     assert model.gain[0] * 227 + model.offset[0] == pytest.approx(4 * 127 + 9, rel=0.06)
 

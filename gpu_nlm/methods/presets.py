@@ -53,8 +53,11 @@ WHOLE_IMAGE = 2**31
 # needs correlated channels too, on the real camera pairs.
 H_GROWTH, SHARED_H_GROWTH, PRUNE_GROWTH = 0.5, 2.2, 3.0
 
-ITERATED_H = 0.6
-"""h / sigma when iterating, with no noise subtracted. It is near the best for any preset."""
+ITERATED_H = 0.5
+"""h / sigma when iterating, with no noise subtracted. Near the best for the papers' windows."""
+
+SPARSE_ITERATED_H = 0.6
+"""The same where fewer candidates count: in a window that fades, or in a tree's leaf."""
 
 FRAMES = 2
 """The search radius in time."""
@@ -90,7 +93,7 @@ def look_up(
             *_radii(patch, search, third_axis), 0.9, math.inf, "pixelwise", "max", 2.0, False
         )
         if preset == "texture":
-            settings = replace(settings, h=ITERATED_H, iterations=14, search="tree", overlap=0.25)
+            settings = replace(settings, h=SPARSE_ITERATED_H, iterations=14, search="tree", overlap=0.25)
         return settings
 
     rows = IPOL_GRAY if channels == 1 else IPOL_COLOUR
