@@ -1,11 +1,7 @@
 """Non-Local Means denoising on CUDA GPUs, with a fast CPU path."""
 
-from . import compat
-from .api import denoise, estimate_noise
-from .backends.interface import BackendError
-from .denoiser import Denoiser
-from .error_analysis import SplitError, split_error
-from .noise.model import NoiseModel
+import importlib
+from typing import TYPE_CHECKING
 
 __version__ = "0.1.0"
 __all__ = [
@@ -18,3 +14,32 @@ __all__ = [
     "estimate_noise",
     "split_error",
 ]
+
+if TYPE_CHECKING:
+    from . import compat
+    from .api import denoise, estimate_noise
+    from .backends.interface import BackendError
+    from .denoiser import Denoiser
+    from .error_analysis import SplitError, split_error
+    from .noise.model import NoiseModel
+else:
+    # Each name is loaded on first use, so that importing and `gpu-nlm --help` need no NumPy.
+    _HOMES = {
+        "BackendError": "backends.interface",
+        "Denoiser": "denoiser",
+        "NoiseModel": "noise.model",
+        "SplitError": "error_analysis",
+        "compat": "compat",
+        "denoise": "api",
+        "estimate_noise": "api",
+        "split_error": "error_analysis",
+    }
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        home = importlib.import_module(f"{__name__}.{_HOMES[name]}")
+        return globals().setdefault(name, getattr(home, name, home))
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

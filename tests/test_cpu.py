@@ -90,10 +90,25 @@ def test_without_numba_auto_warns_once_and_uses_numpy():
     assert done.stderr.count("RuntimeWarning: gpu-nlm falls back on NumPy") == 1
 
 
-def test_importing_loads_neither_cupy_nor_numba():
+def test_importing_loads_only_what_is_used():
     python(
-        "import sys, gpu_nlm.cli; assert not {'cupy', 'numba', 'dask', 'torch'} & set(sys.modules)"
+        "import sys, gpu_nlm.cli\n"
+        "assert 'numpy' not in sys.modules and 'denoise' in dir(gpu_nlm)\n"
+        "from gpu_nlm import *\n"
+        "assert compat.fastNlMeansDenoising and Denoiser.map and not hasattr(gpu_nlm, 'other')\n"
+        "assert not {'cupy', 'numba', 'dask', 'torch'} & set(sys.modules)"
     )
+
+
+def test_every_kernel_runs_from_the_cache_without_the_compiler():
+    settings = {"preset": "best", "search": "tree", "backend": "cpu"}
+    expected = denoise(np.eye(9), 0.3, **settings).sum()
+    done = python(
+        "import numpy, sys; from gpu_nlm import denoise\n"
+        f"print(denoise(numpy.eye(9), 0.3, **{settings}).sum())\n"
+        "print('numba.np.arraymath' in sys.modules)"
+    )
+    assert done.stdout.split() == [str(expected), "False"]
 
 
 def test_the_largest_radii_fit_the_scratch_rows():

@@ -1,5 +1,7 @@
 """The gpu-nlm command."""
 
+import gc
+import importlib
 import signal
 import warnings
 from typing import Any
@@ -7,24 +9,40 @@ from typing import Any
 import click
 
 from .. import __version__
-from ..backends.interface import BackendError
-from ..io import FileError
-from .denoise import denoise
-from .doctor import doctor
-from .estimate import estimate
-from .evaluate import evaluate, sweep
-from .text import printable
 
-EXPECTED = (BackendError, FileError, ValueError, TypeError, OSError, MemoryError)
+COMMANDS = {
+    "denoise": ("denoise", "Denoise files, folders or a Zarr array."),
+    "estimate": ("estimate", "Measure the noise in files."),
+    "evaluate": ("evaluate", "Measure the error against a clean image."),
+    "sweep": ("evaluate", "Plot that error as settings vary."),
+    "doctor": ("doctor", "Check the GPU and each back end."),
+}
+"""Each one's module and summary. A module is loaded only when its command is asked for."""
 
 
 class Group(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, name: str) -> click.Command | None:
+        if name not in COMMANDS:
+            return None
+        return getattr(importlib.import_module(f"{__name__}.{COMMANDS[name][0]}"), name)
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Commands"):
+            formatter.write_dl([(name, summary) for name, (_, summary) in COMMANDS.items()])
+
     def invoke(self, ctx: click.Context) -> Any:
+        from ..backends.interface import BackendError
+        from ..io import FileError
+        from .text import printable
+
         try:
             return super().invoke(ctx)
         except BrokenPipeError:
             raise  # click ends quietly.
-        except EXPECTED as error:
+        except (BackendError, FileError, ValueError, TypeError, OSError, MemoryError) as error:
             raise click.ClickException(printable(str(error) or type(error).__name__)) from error
 
 
@@ -36,15 +54,19 @@ def group() -> None:
     """Non-Local Means denoising, on a CUDA GPU where there is one and on the CPU otherwise."""
 
 
-for _command in (denoise, estimate, evaluate, sweep, doctor):
-    group.add_command(_command)
-
-
 def main() -> None:
     def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+        from .text import printable
+
         click.echo(f"Warning: {printable(message)}", err=True)
 
     warnings.showwarning = show_warning
     # As process 1 in a container, a program that has no handler ignores `docker stop`.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    group(prog_name="gpu-nlm")
+    # Numba makes so many objects that collecting them, on the way in and out, would take longer
+    # than filtering a small file.
+    gc.set_threshold(20_000)
+    try:
+        group(prog_name="gpu-nlm")
+    finally:
+        gc.freeze()

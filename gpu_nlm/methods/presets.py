@@ -93,7 +93,9 @@ def look_up(
             *_radii(patch, search, third_axis), 0.9, math.inf, "pixelwise", "max", 2.0, False
         )
         if preset == "texture":
-            settings = replace(settings, h=SPARSE_ITERATED_H, iterations=14, search="tree", overlap=0.25)
+            settings = replace(
+                settings, h=SPARSE_ITERATED_H, iterations=14, search="tree", overlap=0.25
+            )
         return settings
 
     rows = IPOL_GRAY if channels == 1 else IPOL_COLOUR

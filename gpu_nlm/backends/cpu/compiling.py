@@ -49,9 +49,10 @@ def _compile(numba: Any, name: str, signature: tuple[Any, ...]) -> Callable[...,
     function = getattr(importlib.import_module(f"{__package__}.{module}"), function_name)
     # Numba's cache watches only the file of the function itself, and names its entries after it.
     function.__qualname__ = f"{function_name}_{_fingerprint():08x}"
-    compiled = numba.njit(function, nogil=True, error_model="numpy")
+    compiled = numba.njit(function, nogil=True, error_model="numpy", _nrt=False)
     try:
         compiled.enable_caching()
+        compiled._cache = _quick_cache(function)
         notice = "Compiling a CPU kernel. This takes some seconds, once."
     except RuntimeError:
         notice = "Compiling a CPU kernel. To keep it, set NUMBA_CACHE_DIR to a writable folder."
@@ -72,6 +73,21 @@ def _compile(numba: Any, name: str, signature: tuple[Any, ...]) -> Callable[...,
                 raise
     compiled.disable_compile()
     return compiled
+
+
+def _quick_cache(function: Callable[..., None]) -> Any:
+    """Numba's cache, less its first step, which imports the whole compiler and SciPy.
+
+    That would be a third of a short run. These kernels call none of Numba's run-time library, so
+    their machine code needs nothing from it.
+    """
+    from numba.core.caching import FunctionCache
+
+    class QuickCache(FunctionCache):
+        def load_overload(self, signature: Any, context: Any) -> Any:
+            return super().load_overload(signature, context.subtarget(refresh=lambda: None))
+
+    return QuickCache(function)
 
 
 @functools.cache
