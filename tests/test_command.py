@@ -47,13 +47,9 @@ def test_it_says_what_it_used(backend, tmp_path):
 
 
 def test_every_argument_has_its_flag():
-    arguments = set(inspect.signature(denoise).parameters) - {
-        "image",
-        "out",
-        "progress",
-        "check_finite",
-    }
-    assert arguments <= {flag.name for flag in group.commands["denoise"].params}
+    flags = {flag.name for flag in group.get_command(None, "denoise").params}
+    only_in_python = {"image", "out", "progress", "check_finite"}
+    assert set(inspect.signature(denoise).parameters) - flags == only_in_python
 
 
 def test_guide_and_mask_files(tmp_path):
