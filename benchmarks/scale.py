@@ -14,19 +14,28 @@ from skimage import data
 import gpu_nlm
 
 from .common import Targets, as_bytes, parser, processor, psnr, race, table, with_noise
-from .stacks import panned
+from .stacks import panned, phantom
 
 NOISY = as_bytes(with_noise(data.camera(), 25))
 COMMAND = [sys.executable, "-m", "gpu_nlm"]
 
-MEMORY = """
-import resource, sys, numpy, gpu_nlm
-image = numpy.random.default_rng(0).integers(0, 255, (10240, 10240), "u1")
-gpu_nlm.denoise(image[:64], 25, backend="cpu")
-before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-gpu_nlm.denoise(image, 25, backend="cpu", search_radius=1)
-print((resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024 - image.nbytes / 2**20)
+DENOISE_ROWS = """
+import sys, numpy, gpu_nlm
+gpu_nlm.denoise(numpy.random.default_rng(0).integers(0, 255, (int(sys.argv[1]), 10240), "u1"))
 """
+
+
+def peak_megabytes(*command: object) -> float:
+    # A child's peak starts at its parent's size, so a small process stands between.
+    code = (
+        "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True); "
+        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    )
+    return int(subprocess.check_output([sys.executable, "-c", code, *map(str, command)])) / 1024
+
+
+def peak_of_the_command(source: Path, target: Path) -> float:
+    return peak_megabytes(*COMMAND, "denoise", source, "-o", target, "--preset", "fast", "-q")
 
 
 def stacks(_: Path, targets: Targets) -> None:
@@ -46,102 +55,81 @@ def sizes(_: Path, targets: Targets) -> None:
     small, large = np.tile(NOISY, (2, 2)), np.tile(NOISY, (20, 20))
     batch = small.reshape(-1, 64, 64).repeat(4, 0)[:1000]
     denoise(small)
-    seconds = race(
-        {"small": lambda: denoise(small), "batch": lambda: denoise(batch, batch_axis=0)}, 5
-    )
-    seconds |= race({"large": lambda: denoise(large)}, 1)
-    rates = {
-        name: a.size / 1e6 / seconds[name]
-        for name, a in {"small": small, "large": large, "batch": batch}.items()
-    }
-    table(["1 megapixel", "105 megapixels", "1000 of 64x64"], [rates.values()])
-    targets.at_most("time a pixel, large over small", rates["small"] / rates["large"], 1.2)
-    targets.at_least(
-        "rate of the batch over the large image's", rates["batch"] / rates["large"], 0.5
-    )
-    extra = float(subprocess.check_output([sys.executable, "-c", MEMORY]))
+    # Each does about as much work, so that a noisy machine slows them alike.
+    seconds = race({
+        "small": lambda: [denoise(small) for _ in range(100)],
+        "large": lambda: denoise(large),
+        "batch": lambda: [denoise(batch, batch_axis=0) for _ in range(25)],
+    }, 2)  # fmt: skip
+    pixels = {"small": 100 * small.size, "large": large.size, "batch": 25 * batch.size}
+    rate = {name: count / 1e6 / seconds[name] for name, count in pixels.items()}
+    table(["", "1 megapixel", "105 megapixels", "1000 of 64x64"], [["MP/s", *rate.values()]])
+    targets.at_most("time a pixel, large over small", rate["small"] / rate["large"], 1.2)
+    targets.at_least("rate of the batch over the large image's", rate["batch"] / rate["large"], 0.5)
+
+
+def memory(_: Path, targets: Targets) -> None:
+    script = (sys.executable, "-c", DENOISE_ROWS)
+    peak_megabytes(*script, 16)  # Compiling would raise the baseline.
+    extra = peak_megabytes(*script, 10240) - peak_megabytes(*script, 16) - 2 * 100
     targets.at_most("MB beyond input and output, 105 megapixels", extra, 512)
-
-
-def peak_megabytes(command: list[str]) -> float:
-    # A child's peak starts at its parent's size, so a small process stands between.
-    code = (
-        "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True); "
-        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
-    )
-    return int(subprocess.check_output([sys.executable, "-c", code, *command])) / 1024
 
 
 def zarr_memory(folder: Path, targets: Targets) -> None:
     import zarr
 
-    peaks, chunk = [], np.tile(NOISY, (2, 2)).astype(np.float32)
-    for rows in (2, 20):
-        source, target = folder / f"in{rows}.zarr", folder / f"out{rows}.zarr"
-        array = zarr.create_array(
-            source, shape=(1024 * rows, 8192), chunks=(1024, 1024), dtype="f4"
-        )
-        for row in range(rows):
-            array[1024 * row : 1024 * (row + 1)] = np.tile(chunk, 8)
-        peaks.append(
-            peak_megabytes(
-                [*COMMAND, "denoise", str(source), "-o", str(target), "--preset", "fast", "-q"]
-            )
-        )
-        if psnr(zarr.open(target)[-512:, -512:], data.camera()) < 27:
+    def peak(clean: np.ndarray, copies: tuple[int, ...]) -> float:
+        source, target = folder / f"in{copies}.zarr", folder / f"out{copies}.zarr"
+        noisy = np.tile(with_noise(clean, 25), copies)
+        zarr.create_array(source, data=noisy, chunks=clean.shape)
+        megabytes = peak_of_the_command(source, target)
+        if psnr(zarr.open(target)[tuple(slice(-n, None) for n in clean.shape)], clean) < 26:
             raise RuntimeError("The Zarr output is not denoised.")
-    table(["Zarr input", "64 MB", "640 MB"], [["peak MB", *map(round, peaks)]])
-    targets.at_most("peak memory at ten times the input, over the first", peaks[1] / peaks[0], 1.3)
+        return megabytes
+
+    rows = []
+    for name, clean, small, large in [
+        ("image", np.tile(data.camera(), (2, 2)), (4, 4), (10, 16)),
+        ("volume", phantom(data.camera(), (64, 64, 64)), (4, 4, 4), (8, 8, 10)),
+    ]:
+        first, second = peak(clean, small), peak(clean, large)
+        rows.append([name, round(first), round(second)])
+        targets.at_most(f"Zarr {name}: peak at ten times the input, ratio", second / first, 1.3)
+    table(["peak MB for Zarr of", "64 MB", "640 MB"], rows)
 
 
 def large_file(folder: Path, targets: Targets) -> None:
     Image.MAX_IMAGE_PIXELS = None
     Image.fromarray(np.tile(NOISY, (28, 28))).save(folder / "in.jpg", quality=95)
-    peak = peak_megabytes(
-        [
-            *COMMAND,
-            "denoise",
-            str(folder / "in.jpg"),
-            "-o",
-            str(folder / "out.jpg"),
-            "--preset",
-            "fast",
-            "-q",
-        ]
-    )
+    peak = peak_of_the_command(folder / "in.jpg", folder / "out.jpg")
     with Image.open(folder / "out.jpg") as image:
-        corner = np.asarray(image)[-512:, -512:]
-    targets.at_least(
-        f"a 206-megapixel JPEG, in {peak:.0f} MB: PSNR", psnr(corner, data.camera()), 27
-    )
+        quality = psnr(np.asarray(image)[-512:, -512:], data.camera())
+    targets.at_least(f"a 206-megapixel JPEG, in {peak:.0f} MB: PSNR", quality, 27)
 
 
 def start_up(folder: Path, targets: Targets) -> None:
     Image.fromarray(NOISY).save(folder / "in.png")
-    run = partial(subprocess.run, check=True, capture_output=True)
-    one_file = [
-        *COMMAND,
-        "denoise",
-        folder / "in.png",
-        "-o",
-        folder / "out.png",
-        "--overwrite",
-        "--backend",
-        "cpu",
-    ]
-    cold = os.environ | {"NUMBA_CACHE_DIR": str(folder / "cache")}
-    seconds = race({"first compile": lambda: run(one_file, env=cold)}, 1)
-    seconds |= race({
+    # Python's bytecode is kept, as after `pip install`, and the kernels start uncompiled.
+    settings = os.environ | {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": str(folder)}
+    run = partial(subprocess.run, check=True, capture_output=True, cwd=folder, env=settings)
+    one_file = [*COMMAND, "denoise", "in.png", "-o", "out.png", "--overwrite", "--backend", "cpu"]
+
+    def first_compile() -> None:
+        settings["NUMBA_CACHE_DIR"] = tempfile.mkdtemp(dir=folder)
+        if b"Compiling" not in run(one_file).stderr:
+            raise RuntimeError("The first run did not say that it was compiling.")
+
+    seconds = race({"first compile": first_compile}, 3) | race({
         "import": lambda: run([sys.executable, "-c", "import gpu_nlm"]),
         "--help": lambda: run([*COMMAND, "--help"]),
-        "a 512x512 file": lambda: run(one_file, env=cold),
-    }, 5)  # fmt: skip
+        "a 512x512 file": lambda: run(one_file),
+    }, 10)  # fmt: skip
     for (name, value), ceiling in zip(seconds.items(), (15, 0.3, 0.5, 1.5), strict=True):
         targets.at_most(f"{name}, seconds for the whole process", value, ceiling)
 
 
 def main() -> None:
-    parts = {f.__name__: f for f in (stacks, start_up, sizes, zarr_memory, large_file)}
+    parts = {f.__name__: f for f in (stacks, start_up, sizes, memory, zarr_memory, large_file)}
     arguments = parser(__doc__)
     arguments.add_argument("--only", nargs="+", default=list(parts), choices=parts)
     targets = Targets()

@@ -8,16 +8,22 @@ import time
 import numpy as np
 import pytest
 
-from gpu_nlm import denoise, estimate_noise
+from gpu_nlm import chunked, denoise, estimate_noise
 
 from .command import command
 from .images import SMALL, assert_close, noisy
 
+dask = pytest.importorskip("dask")
 da = pytest.importorskip("dask.array")
 zarr = pytest.importorskip("zarr")
 distributed = pytest.importorskip("distributed")
 
 RAMP = noisy((70, 90)) * np.linspace(0.3, 2, 90)
+
+
+@pytest.fixture(autouse=True)
+def small_stores_take_several_tasks(monkeypatch):
+    monkeypatch.setattr(chunked, "LEAST_PIXELS", 1000)
 
 
 @pytest.mark.parametrize(
@@ -103,6 +109,42 @@ def test_zarr_to_zarr(tmp_path, layout):
     assert command(*arguments, "--overwrite", "--sigma", 0).exit_code == 0
     assert np.array_equal(zarr.open(tmp_path / "out.zarr", mode="r")[:], image)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["in.zarr", "out.zarr"]
+
+
+@pytest.mark.parametrize(
+    ("shape", "chunks", "axes"),
+    [
+        ((3, 50, 61), (1, 16, 9), {"channel_axis": 0}),
+        ((20, 21, 22), (1, 8, 22), {}),
+        ((40, 5, 41), (16, 2, 16), {"batch_axis": 1}),
+        ((30, 2, 31, 7), (9, 1, 9, 2), {"channel_axis": 1, "time_axis": 3}),
+    ],
+)
+def test_zarr_with_its_axes_in_any_order(tmp_path, shape, chunks, axes):
+    image = np.random.default_rng(0).normal(100, 15, shape)
+    zarr.create_array(tmp_path / "in.zarr", data=image, chunks=chunks)
+    flags = [f"--{name.replace('_', '-')}={axis}" for name, axis in axes.items()]
+    result = command("denoise", tmp_path / "in.zarr", "-o", tmp_path / "out.zarr", *flags)
+    assert result.exit_code == 0, result.stderr
+    assert np.array_equal(zarr.open(tmp_path / "out.zarr", mode="r")[:], denoise(image, **axes))
+
+
+def test_zarr_chunks_are_not_held_for_their_neighbours(tmp_path):
+    from dask.callbacks import Callback
+
+    def most_results_held(side):
+        source, held = tmp_path / f"{side}.zarr", []
+        zarr.create_array(source, data=noisy((32 * side, 32 * side)), chunks=(32, 32))
+
+        def count(key, result, graph, state, worker):
+            held.append(sum(np.ndim(kept) > 0 for kept in state["cache"].values()))
+
+        with dask.config.set(scheduler="synchronous"), Callback(posttask=count):
+            flags = ("--sigma", 15, "--data-range", 255, "--overwrite")
+            assert command("denoise", source, "-o", tmp_path / "out.zarr", *flags).exit_code == 0
+        return max(held)
+
+    assert most_results_held(10) <= most_results_held(3)
 
 
 def test_zarrs_names_for_its_axes_are_trusted(tmp_path):

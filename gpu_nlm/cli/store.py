@@ -54,7 +54,7 @@ def denoise_store(
         # Whole shards, so that no two tasks write to one file.
         chunks = array.shards or array.chunks
         task = prepare(da.from_zarr(array, chunks=chunks), _with_named_axes(options, array))
-        result = lazily(task, options).rechunk(chunks)
+        result = lazily(task, options, array).rechunk(chunks)
 
         stack.callback(shutil.rmtree, scratch, ignore_errors=True)
         written = zarr.from_array(
