@@ -7,8 +7,6 @@ NUMBA_CPU_NAME=haswell and NUMBA_CPU_FEATURES=+avx,+avx2,+fma.
 import importlib.util
 import itertools
 import math
-import shutil
-import subprocess
 from collections.abc import Callable
 from functools import partial
 
@@ -24,6 +22,7 @@ from gpu_nlm.backends.cpu.vector import LANES, address, fma, load, store
 from gpu_nlm.backends.interface import Filter
 from gpu_nlm.backends.reference import weights
 
+from . import ffmpeg
 from .common import Targets, as_bytes, parser, processor, psnr, race, table, with_noise
 from .stacks import phantom
 
@@ -38,16 +37,6 @@ OPERATIONS = 2 + 4 + 4 + 2 + 7 + 6
 exponent, the exponential, and each pixel's share of Z and of the change."""
 
 Runners = dict[str, tuple[Callable[[], np.ndarray], np.ndarray]]
-
-
-def ffmpeg(image: np.ndarray, threads: int) -> np.ndarray:
-    raw = ["-f", "rawvideo", "-pix_fmt", "gray"]
-    command = [
-        "ffmpeg", "-v", "error", "-filter_threads", str(threads), *raw, "-s", "1024x1024",
-        "-i", "-", "-vf", "nlmeans=s=13:p=5:r=21", *raw, "-",
-    ]  # fmt: skip
-    done = subprocess.run(command, input=image.tobytes(), capture_output=True, check=True)
-    return np.frombuffer(done.stdout, np.uint8).reshape(image.shape)
 
 
 def peak_rate() -> float:
@@ -105,8 +94,8 @@ def runners(threads: int) -> Runners:
         "default": lambda: ours(gray),
         "fast": lambda: ours(gray, SIGMA, preset="fast"),
     }
-    if shutil.which("ffmpeg"):
-        flat["FFmpeg 5x5"] = lambda: ffmpeg(gray, threads)
+    if ffmpeg.installed():
+        flat["FFmpeg 5x5"] = lambda: ffmpeg.nlmeans(gray, 13, "p=5:r=21", threads)
     colour = {
         "OpenCV 5x5, RGB": lambda: cv2.fastNlMeansDenoising(rgb, None, SIGMA, 5, 21),
         "pixelwise 5x5, RGB": lambda: ours(rgb, SIGMA, **PIXELWISE),

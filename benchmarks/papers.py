@@ -5,6 +5,7 @@ import functools
 import math
 import time
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 import numpy as np
@@ -50,12 +51,9 @@ def tombari(images: Images, data: Path, targets: Targets) -> None:
             [sigma, *map("{:.2f} ({:.2f})".format, mine[:, index], paper[:, index])]
             for sigma, mine, paper in zip(sigmas, ours, theirs, strict=True)
         ])  # fmt: skip
-        targets.at_most(
-            f"{method}: mean under the paper, dB", (theirs - ours)[..., index].mean(), mean
-        )
-        targets.at_most(
-            f"{method}: worst cell under it, dB", (theirs - ours)[..., index].max(), worst
-        )
+        under = (theirs - ours)[..., index]
+        targets.at_most(f"{method}: mean under the paper, dB", under.mean(), mean)
+        targets.at_most(f"{method}: worst cell under it, dB", under.max(), worst)
     gains = [[name, *np.diff(a).mean((1, 2))] for name, a in (("ours", ours), ("paper", theirs))]
     table(["gain from pruning, sigma", *sigmas], gains)
 
@@ -66,9 +64,7 @@ def tree(images: Images, _: Path, targets: Targets) -> None:
     for overlap, published in ((0, 29.83), (5, 30.08), (10, 30.26)):
         found = swept(images["barbara"], 20, plain[1], search="tree", overlap=overlap, **BROX)
         rows.append([f"tree, overlap {overlap}", published, *found])
-        targets.at_most(
-            f"Table I, overlap {overlap}: under the paper, dB", published - found[0], 0.25
-        )
+        targets.at_most(f"overlap {overlap}: under Table I, dB", published - found[0], 0.25)
     table(["Table I, Barbara", "paper", "ours", "h"], rows)
 
     whole = BROX | {"search": "tree", "search_radius": math.inf, "h": 17, "threads": 1}
@@ -89,9 +85,9 @@ def tree(images: Images, _: Path, targets: Targets) -> None:
 def textures(_: Images, __: Path, targets: Targets) -> None:
     y, x = np.indices((120, 120))
     motif = np.random.default_rng(0).uniform(40, 215, (12, 12)).repeat(2, 0).repeat(2, 1)
+    stripes = np.sign(np.sin(np.pi * (x + 0.5) / 4))
     patterns = {
-        "weave, period 8": 128
-        + 70 * np.sign(np.sin(np.pi * (x + 0.5) / 4)) * np.cos(np.pi * y / 4),
+        "weave, period 8": 128 + 70 * stripes * np.cos(np.pi * y / 4),
         "bricks, 12 by 6": np.where((y % 6 == 0) | ((x + y // 6 * 6) % 12 == 0), 200.0, 70.0),
         "motif, period 24": motif[y % 24, x % 24],
     }
@@ -111,41 +107,37 @@ def textures(_: Images, __: Path, targets: Targets) -> None:
     header = ["sigma 40: 21x21", "whole-image tree", "sigma 70: 41x41", "iterated", '"texture"']
     table(["texture", *header], rows)
     # The motif does not repeat within either window, so only the tree can find its repeats.
-    targets.at_least(
-        "iterating, where the texture repeats in the window, dB",
-        min(r[4] - r[3] for r in rows[:2]),
-        1.5,
-    )
+    gain = min(row[4] - row[3] for row in rows[:2])
+    targets.at_least("iterating, where the texture repeats in the window, dB", gain, 1.5)
     targets.at_least("the tree over the 21x21 window, on the motif, dB", rows[2][2] - rows[2][1], 0)
 
 
 def iterated(images: Images, _: Path, targets: Targets) -> None:
+    """The paper chose h and the number of iterations for each image, and so do we."""
     rows = []
-    for name, published, start, options in [
-        ("NLM", (30.31, 32.49, 31.78, 29.62, 29.34), 17, {}),
-        ("iterated", (30.33, 32.74, 32.08, 30.04, 29.69), 12, {"iterations": 14, "step": 0.2}),
+    for name, published, start, step, counts in [
+        ("NLM", (30.31, 32.49, 31.78, 29.62, 29.34), 17, 1, (1,)),
+        ("iterated", (30.33, 32.74, 32.08, 30.04, 29.69), 12, 0.2, (10, 12, 14, 18)),
     ]:
-        found = [swept(images[image], 20, start, **BROX, **options) for image in BROX_IMAGES]
-        cells = list(zip(found, published, strict=True))
-        rows.append([name, *(f"{ours:.2f} ({paper:.2f}), h {h:.1f}" for (ours, h), paper in cells)])
-        targets.at_most(
-            f"Table IV, {name}: worst under the paper, dB", max(p - f[0] for f, p in cells), 0.2
-        )
+        found = [
+            max((*swept(images[i], 20, start, iterations=n, step=step, **BROX), n) for n in counts)
+            for i in BROX_IMAGES
+        ]
+        ours = np.array(found)[:, 0]
+        rows.append([name, *map("{:.2f} ({:.2f})".format, ours, published)])
+        rows.append(["h, iterations", *(f"{h:.1f}, {n}" for _, h, n in found)])
+        targets.at_most(f"Table IV, {name}: worst under the paper, dB", max(published - ours), 0.2)
     table(["Table IV", *BROX_IMAGES], rows)
 
 
 def adaptive(images: Images, _: Path, targets: Targets) -> None:
     means = {
-        adapt: float(
-            np.mean([run(clean, 20, preset="ipol", adapt=adapt)[0] for clean in images.values()])
-        )
+        adapt: fmean(run(clean, 20, preset="ipol", adapt=adapt)[0] for clean in images.values())
         for adapt in (None, "h", "patch", "search")
     }
     table(['"ipol", sigma 20, adapt', *means], [["PSNR", *means.values()]])
     for adapt in ("h", "patch", "search"):
-        targets.at_least(
-            f"adapt={adapt}: over the fixed setting, dB", means[adapt] - means[None], 0
-        )
+        targets.at_least(f"adapt={adapt}: over fixed settings, dB", means[adapt] - means[None], 0)
 
 
 def russo(images: Images, _: Path, __: Targets) -> None:
@@ -157,9 +149,8 @@ def russo(images: Images, _: Path, __: Targets) -> None:
             images["lena"], with_noise(images["lena"], sigma), sigma,
             preset="classic", search_radius=7, center_weight="one", h=h / math.sqrt(mass),
         )  # fmt: skip
-        rows.append(
-            [h, h / math.sqrt(mass), found.mae_rn + found.mae_cd, found.mae_rn, found.mae_cd]
-        )
+        parts = found.mae_rn, found.mae_cd
+        rows.append([h, h / math.sqrt(mass), sum(parts), *parts])
     table(["Russo's h", "our h", "MAE", "MAE_RN", "MAE_CD"], rows)
 
 

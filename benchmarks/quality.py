@@ -1,6 +1,7 @@
 """PSNR of the presets under white noise, beside each peer at the h that suits it best.
 
 BM3D is for non-commercial use and is not installed with this project: `pip install bm3d`.
+FFmpeg is scored where it is installed.
 """
 
 import functools
@@ -13,6 +14,7 @@ from skimage.restoration import denoise_nl_means
 
 import gpu_nlm
 
+from . import ffmpeg
 from .common import Targets, as_bytes, parser, processor, psnr, read_all, table, with_noise
 
 PRESETS = ("fast", "balanced", "best", "classic", "ipol", "bnlm")
@@ -57,6 +59,10 @@ def peers(
         "scikit-image": best_h(scikit, images, sigma, (0.45 if colour else 0.55) * sigma),
         "OpenCV": best_h(opencv, images, sigma, (0.75 if colour else 0.95) * sigma),
     }
+    if ffmpeg.installed():
+        found["FFmpeg"] = best_h(
+            lambda noisy, h: ffmpeg.nlmeans(as_bytes(noisy), h), images, sigma, 0.65 * sigma
+        )
     if with_bm3d:
         import bm3d
 
@@ -71,11 +77,12 @@ def plot(results: dict[str, tuple[float, float]], path: str) -> None:
     figure = Figure(figsize=(6.4, 4), layout="constrained")
     axes = figure.subplots()
     for name, (quality, seconds) in results.items():
-        axes.scatter(seconds, quality, color="tab:blue" if name in PRESETS else "tab:gray")
-        axes.annotate(name, (seconds, quality), xytext=(5, 3), textcoords="offset points")
-    axes.set(
-        xscale="log", xlabel="CPU seconds a megapixel", ylabel="PSNR (dB)", title="Gray, sigma 25"
-    )
+        ours = name in (*PRESETS, "texture")
+        axes.scatter(seconds, quality, color="tab:blue" if ours else "tab:gray")
+        # These two lie on top of their neighbours, so their labels go to the left.
+        offset, side = ((-6, -3), "right") if name in ("ipol", "classic") else ((6, -3), "left")
+        axes.annotate(name, (seconds, quality), offset, textcoords="offset points", ha=side)
+    axes.set(xscale="log", xlabel="seconds a megapixel", ylabel="PSNR (dB)", title="Gray, sigma 25")
     axes.margins(0.15)
     axes.grid(alpha=0.3)
     figure.savefig(path, dpi=110)
@@ -85,6 +92,7 @@ def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--no-peers", action="store_true", help="only our own presets")
     arguments.add_argument("--bm3d", action="store_true", help="add BM3D, which takes minutes")
+    arguments.add_argument("--texture", action="store_true", help="add that preset, as slow")
     arguments.add_argument("--plot", help="write quality against time to this picture")
     args = arguments.parse_args()
     gray = list(read_all(args.data / "classic").values())
@@ -100,12 +108,9 @@ def main() -> None:
     }
     results = {}
     for case, (images, sigma) in cases.items():
-        results[case] = {
-            preset: score(
-                gpu_nlm.Denoiser(sigma, preset=preset, data_range=255, backend="cpu"), images, sigma
-            )
-            for preset in PRESETS
-        }
+        ours = functools.partial(gpu_nlm.Denoiser, sigma, data_range=255, backend="cpu")
+        presets = (*PRESETS, "texture") if args.texture and case == "gray 25" else PRESETS
+        results[case] = {preset: score(ours(preset=preset), images, sigma) for preset in presets}
         if sigma == 25 and not args.no_peers:
             results[case] |= peers(images, sigma, args.bm3d)
 
@@ -118,15 +123,15 @@ def main() -> None:
         plot(results["gray 25"], args.plot)
 
     targets = Targets()
-    for case, ours, theirs, floor in [
+    for case, preset, theirs, floor in [
         ("gray 25", "fast", "scikit-image", 0), ("gray 25", "balanced", "ipol", 0.35),
         ("gray 25", "best", "BM3D", -0.3), ("gray 10", "balanced", "bnlm", 0),
         ("gray 50", "balanced", "bnlm", 0), ("colour 25", "balanced", "ipol", 0.15),
         ("colour 25", "best", "BM3D", -0.7),
     ]:  # fmt: skip
         if theirs in results[case]:
-            gain = results[case][ours][0] - results[case][theirs][0]
-            targets.at_least(f"{case}: {ours} over {theirs}, dB", gain, floor)
+            gain = results[case][preset][0] - results[case][theirs][0]
+            targets.at_least(f"{case}: {preset} over {theirs}, dB", gain, floor)
     if "BM3D" in (found := results["gray 25"]):
         targets.at_least(
             "gray 25: best's speed over BM3D's", found["BM3D"][1] / found["best"][1], 20
