@@ -58,6 +58,20 @@ def tombari(images: Images, data: Path, targets: Targets) -> None:
     table(["gain from pruning, sigma", *sigmas], gains)
 
 
+def wide_patches(images: Images, _: Path, __: Targets) -> None:
+    """Tombari's Tables 3 and 4 give no h or threshold. We sweep h, and prune as in Table 1."""
+    rows = []
+    for name, patch, search, published in [
+        ("barbara", 4, 10, (30.31, 30.70, 30.72)), ("peppers", 3, 11, (27.83, 30.47, 30.63)),
+    ]:  # fmt: skip
+        ours = [
+            swept(images[name], 20, h, preset=preset, patch_radius=patch, search_radius=search)[0]
+            for preset, h in (("classic", 17), ("ipol", 8), ("bnlm", 8))
+        ]
+        rows.append([name, *map("{:.2f} ({:.2f})".format, ours, published)])
+    table(["Tables 3 and 4", "classic", "ipol", "bnlm"], rows)
+
+
 def tree(images: Images, _: Path, targets: Targets) -> None:
     plain = swept(images["barbara"], 20, 17, **BROX)
     rows = [["window", 30.31, *plain]]
@@ -130,6 +144,17 @@ def iterated(images: Images, _: Path, targets: Targets) -> None:
     table(["Table IV", *BROX_IMAGES], rows)
 
 
+def centre(images: Images, _: Path, __: Targets) -> None:
+    """The survey's Table I gives no settings, so this is "classic" with h swept."""
+    weights, rows = ("zero", "one", "max", "sure"), []
+    for name, published in [
+        ("cameraman", (27.88, 28.53, 29.08, 29.14)), ("lena", (28.02, 28.25, 28.89, 28.43)),
+    ]:  # fmt: skip
+        ours = [swept(images[name], 20, 17, preset="classic", center_weight=w)[0] for w in weights]
+        rows.append([name, *map("{:.2f} ({:.2f})".format, ours, published)])
+    table(["centre weight", *weights], rows)
+
+
 def adaptive(images: Images, _: Path, targets: Targets) -> None:
     means = {
         adapt: fmean(run(clean, 20, preset="ipol", adapt=adapt)[0] for clean in images.values())
@@ -155,7 +180,8 @@ def russo(images: Images, _: Path, __: Targets) -> None:
 
 
 def main() -> None:
-    parts = {f.__name__: f for f in (tombari, tree, iterated, textures, adaptive, russo)}
+    every = (tombari, wide_patches, tree, iterated, textures, centre, adaptive, russo)
+    parts = {f.__name__: f for f in every}
     arguments = parser(__doc__)
     arguments.add_argument("--only", nargs="+", default=list(parts), choices=parts)
     args, targets = arguments.parse_args(), Targets()
