@@ -39,8 +39,8 @@ exponent, the exponential, and each pixel's share of Z and of the change."""
 Runners = dict[str, tuple[Callable[[], np.ndarray], np.ndarray]]
 
 
-def peak_rate() -> float:
-    """Float operations a second that one core issues at best, a fused multiply-add being one."""
+def peak_work() -> tuple[Callable[[], None], int]:
+    """Work that runs at one core's peak, and its operations, a fused multiply-add being one."""
 
     @numba.njit
     def spin(memory: np.ndarray, turns: int) -> None:
@@ -51,7 +51,7 @@ def peak_rate() -> float:
         store(m, 0, a + b + c)
 
     memory, turns = np.zeros(BLOCK, np.float32), 20_000_000
-    return 3 * STRIP * LANES * turns / race({"": lambda: spin(memory, turns)}, 6)[""]
+    return partial(spin, memory, turns), 3 * STRIP * LANES * turns
 
 
 def pruned_shares(image: np.ndarray) -> dict[str, float]:
@@ -135,13 +135,19 @@ def main() -> None:
             raise RuntimeError("With the same settings, our result is not OpenCV's.")
     if min(quality.values()) < 24:
         raise RuntimeError(f"One of these did not denoise: {quality}")
-    seconds = race({name: run for name, (run, _) in cases.items()}, args.rounds)
+    # The peak runs after every case, or one slow spell of the machine would flatter our share.
+    spin, operations = peak_work()
+    timed: dict[str, Callable[[], object]] = {}
+    for name, (run, _) in cases.items():
+        timed |= {name: run, f"peak after {name}": spin}
+    seconds = race(timed, args.rounds)
+    peak = operations / min(seconds[f"peak after {name}"] for name in cases)
 
     print(f"{processor()}, {args.threads} threads. Windows are 21x21, or 5x5x5 in the volume.")
     table(
         ["", "seconds", "PSNR"], [[name, f"{seconds[name]:.3f}", quality[name]] for name in cases]
     )
-    share = OPERATIONS * 220 * 2**20 / seconds["pixelwise 5x5"] / peak_rate() / args.threads
+    share = OPERATIONS * 220 * 2**20 / seconds["pixelwise 5x5"] / peak / args.threads
     print(f"Pixelwise 5x5 reaches {share:.0%} of the arithmetic peak, with {LANES} lanes.")
     shares = pruned_shares(with_noise(data.camera(), SIGMA))
     table(["wholly pruned", *shares], [["share", *shares.values()]])
