@@ -29,6 +29,8 @@ MOST_WARPS = {75: 32, 80: 64, 86: 48, 89: 48, 90: 64, 120: 48}
 
 FORBIDDEN = {"LDG", "STG", "LD", "ST", "LDL", "STL", "BAR", "ATOM", "ATOMG", "ATOMS", "RED"}
 
+COLUMNS = ("registers", "spills", "shared KB", "warps per SM", "instructions")
+
 HEADLINE = {
     "pixelwise": Filter((0, 2, 2), (0, 10, 10), 1.0),
     "patchwise bNLM": Filter((0, 2, 2), (0, 10, 10), 1.0, prune=1.0, patchwise=True),
@@ -51,6 +53,11 @@ class Counts:
     def instructions(self) -> float:
         return float(self.loop.total() * 32 / np.prod(self.launch.tile))
 
+    def cells(self) -> list[str]:
+        shared, instructions = round(self.launch.shared_bytes / 1024), round(self.instructions, 1)
+        numbers = self.registers, self.spilled_bytes, shared, self.warps, instructions or "n/a"
+        return list(map(str, numbers))
+
 
 @functools.cache
 def count(launch: plan.Launch, architecture: int) -> Counts:
@@ -63,9 +70,8 @@ def count(launch: plan.Launch, architecture: int) -> Counts:
     # Registers go to warps in units of 256, from four files of 16K. Ampere on keep 1 KB a block.
     by_registers = 4 * (16384 // (256 * -(-registers // 8))) // warps
     reserved = 1024 if architecture >= 80 else 0
-    by_memory = DEVICES[architecture].shared_per_multiprocessor // max(
-        launch.shared_bytes + reserved, 1
-    )
+    shared = DEVICES[architecture].shared_per_multiprocessor
+    by_memory = shared // max(launch.shared_bytes + reserved, 1)
     resident = warps * min(by_registers, by_memory, MOST_WARPS[architecture] // warps)
     return Counts(registers, stack, resident, cubin, launch)
 
@@ -116,38 +122,9 @@ def main() -> None:
 
     rows = []
     for name, sm, launches in work:
-        sweeps = [(launch, count(launch, sm)) for launch in launches if launch != plan.NORMS]
-        columns = [
-            (
-                c.registers,
-                c.spilled_bytes,
-                round(launch.shared_bytes / 1024),
-                c.warps,
-                round(c.instructions, 1) or "n/a",
-            )
-            for launch, c in sweeps
-        ]
-        rows.append(
-            [
-                name,
-                sm,
-                len(launches),
-                *(" + ".join(map(str, c)) for c in zip(*columns, strict=True)),
-            ]
-        )
-    table(
-        [
-            "filter",
-            "sm",
-            "launches",
-            "registers",
-            "spills",
-            "shared KB",
-            "warps per SM",
-            "instructions",
-        ],
-        rows,
-    )
+        sweeps = [count(launch, sm).cells() for launch in launches if launch != plan.NORMS]
+        rows.append([name, sm, len(launches), *map(" + ".join, zip(*sweeps, strict=True))])
+    table(["filter", "sm", "launches", *COLUMNS], rows)
 
     targets = Targets()
     for (name, nlm), ceiling in zip(HEADLINE.items(), (24, 65), strict=True):
@@ -158,9 +135,8 @@ def main() -> None:
         targets.at_most(f"{name}, bank conflicts", conflicts, 0)
     forbidden = sum(counts.loop[opcode] for counts in everything for opcode in FORBIDDEN)
     targets.at_most("global accesses, barriers and atomics in any offset loop", forbidden, 0)
-    targets.at_most(
-        "kernels of a preset that are not tiled", sum(s.file == "direct.cu" for s, _ in unique), 0
-    )
+    plain = sum(launch.file == "direct.cu" for launch, _ in unique)
+    targets.at_most("kernels of a preset that are not tiled", plain, 0)
     targets.at_most("bytes spilled by any kernel", max(c.spilled_bytes for c in everything), 0)
     targets.at_least("fewest resident warps", min(c.warps for c in everything), 8)
     targets.exit()

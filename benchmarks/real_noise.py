@@ -29,7 +29,7 @@ def real_pairs(folder: Path, preset: str, targets: Targets) -> None:
             print(
                 f"{path.name}: {ours:+.2f} ({max(by_sigma):+.2f}), {gpu_nlm.estimate_noise(noisy)}"
             )
-        (ours, oracle), least = np.mean(gains, 0), min(gains)[0]
+        (ours, oracle), least = np.mean(gains, 0), min(gain for gain, _ in gains)
         rows.append([name, len(gains), ours, least, oracle])
         targets.at_least(f"{name}: least gain, dB", least, 0)
         targets.at_least(f"{name}: mean over the best single sigma's, dB", ours - oracle, -0.3)

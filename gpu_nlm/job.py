@@ -147,7 +147,6 @@ class Job:
             share = (sigma - below) / (level - below)
             if above:
                 share = xp.fmin(share, (above[0] - sigma) / (above[0] - level))
-            change += method(context.part(index, len(self.methods)), noisy) * xp.clip(
-                share, 0.0, 1.0
-            )
+            share = xp.clip(share, 0.0, 1.0)
+            change += method(context.part(index, len(self.methods)), noisy) * share
         return change

@@ -65,11 +65,8 @@ class Options:
         for name, choices in CHOICES.items():
             value = getattr(self, name)
             unset = value is None and name not in ("preset", "backend")
-            if (
-                not unset
-                and not (name == "noise" and isinstance(value, NoiseModel))
-                and not (isinstance(value, str) and value in choices)
-            ):
+            model = name == "noise" and isinstance(value, NoiseModel)
+            if not (unset or model or (isinstance(value, str) and value in choices)):
                 listed = ", ".join(map(repr, choices))
                 raise ValueError(f"Unknown {name} {value!r}. Choose from {listed}.")
         for name, check in _CHECKS.items():
@@ -100,11 +97,8 @@ def integer(name: str, value: Any, low: float = -math.inf, high: float = math.in
 
 
 def _sigma(name: str, value: Any) -> Any:
-    return (
-        value
-        if isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
-        else number(name, value)
-    )
+    several = isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+    return value if several else number(name, value)
 
 
 def _step(name: str, value: Any) -> float:

@@ -54,15 +54,12 @@ class Batch:
         )  # fmt: skip
 
     def say(self, message: str, problem: bool = False) -> None:
-        if problem or not self.quiet:
-            if (
-                self.bar.disable
-                or not sys.stderr.isatty()
-                or self.bar.format_dict["elapsed"] < BAR_DELAY
-            ):
-                click.echo(printable(message), err=problem)
-            else:
-                self.bar.write(printable(message), sys.stderr if problem else sys.stdout)
+        if self.quiet and not problem:
+            return
+        if not self.quiet and sys.stderr.isatty() and self.bar.format_dict["elapsed"] >= BAR_DELAY:
+            self.bar.write(printable(message), sys.stderr if problem else sys.stdout)
+        else:
+            click.echo(printable(message), err=problem)
 
     def fail(self, pair: Pair, reason: object) -> None:
         self.failed += 1
@@ -133,9 +130,8 @@ class Batch:
         remaining = tasks()
         if (first := next(remaining, None)) is None:
             return
-        self.say(
-            f"Back end: {backends.select(self.options.backend, self.options.threads).describe()}"
-        )
+        backend = backends.select(self.options.backend, self.options.threads)
+        self.say(f"Back end: {backend.describe()}")
         denoiser = Denoiser(backend=self.options.backend, threads=self.options.threads)
         frames: Iterator[Task] = itertools.chain([first], remaining)
         while True:

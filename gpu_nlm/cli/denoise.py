@@ -27,9 +27,7 @@ from .text import printable
 @click.option("-q", "--quiet", is_flag=True, help="Print only problems.")
 def denoise(
     inputs: tuple[Path, ...], output: str, overwrite: bool, resume: bool, guide: Path | None,
-    mask: Path | None,
-    scheduler: str | None,
-    max_megapixels: float, quiet: bool, **settings: Any,
+    mask: Path | None, scheduler: str | None, max_megapixels: float, quiet: bool, **settings: Any,
 ) -> None:  # fmt: skip
     """Denoise image files, the folders that hold them, or one Zarr array.
 

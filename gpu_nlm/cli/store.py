@@ -24,13 +24,9 @@ def is_zarr(path: Path) -> bool:
 
 
 def denoise_store(
-    source: Path,
-    target: Path,
-    options: Options,
-    scheduler: str | None,
-    overwrite: bool,
+    source: Path, target: Path, options: Options, scheduler: str | None, overwrite: bool,
     quiet: bool,
-) -> str:
+) -> str:  # fmt: skip
     """The output is built under a hidden name and renamed when whole. Returns what was done."""
     try:
         import dask.array as da
@@ -59,8 +55,8 @@ def denoise_store(
         stack.callback(shutil.rmtree, scratch, ignore_errors=True)
         written = zarr.from_array(
             str(scratch), data=array, write_data=False, overwrite=True,
-            attributes=dict(array.attrs),
-            fill_value=array.fill_value, zarr_format=array.metadata.zarr_format,
+            attributes=dict(array.attrs), fill_value=array.fill_value,
+            zarr_format=array.metadata.zarr_format,
         )  # fmt: skip
         writing = da.store(result, written, lock=False, compute=False)
         if client is None:

@@ -46,9 +46,8 @@ class Pass:
         return 24 if self.search else 0  # Mostly the lists of candidates.
 
     def __call__(self, context: Context, noisy: Array) -> Array:
-        return self.guided(
-            context, context.compared(noisy) if context.guide is None else context.guide, noisy
-        )
+        guide = context.compared(noisy) if context.guide is None else context.guide
+        return self.guided(context, guide, noisy)
 
     def guided(self, context: Context, guide: Array, values: Array) -> Array:
         if context.valid is None:
@@ -159,20 +158,15 @@ def build(
     method: Method = one
     if settings.iterations > 1 or settings.step is not None:
         # The paper's step of 0.2 takes about 14 iterations to shed the noise. Fewer need more.
-        method = Iterated(
-            one, settings.iterations, settings.step or min(max(2.8 / settings.iterations, 0.2), 1)
-        )
+        step = settings.step or min(max(2.8 / settings.iterations, 0.2), 1)
+        method = Iterated(one, settings.iterations, step)
 
     if (shares := settings.refinement) is None:
         return method
     depth, *_ = nlm.search_radius
-    window = (
-        (min(depth, 2), 3, 3)
-        if nlm.patch_radius[0]
-        else (min(depth, 2), 5, 5)
-        if depth
-        else (0, 10, 10)
-    )
+    # A third axis brings candidates of its own, so the window is narrower with one.
+    across = 3 if nlm.patch_radius[0] else 5 if depth else 10
+    window = (min(depth, 2), across, across)
     last = Filter(
         (min(nlm.patch_radius[0], 1), 1, 1), window, shares.last_h * unit,
         falloff=_falloff(shares.last_falloff, window), patchwise=True,

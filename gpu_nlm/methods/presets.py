@@ -82,10 +82,10 @@ def look_up(
         settings = from_row(preset, _interpolated(table, level), third_axis)
         if noise.correlation:
             settings = _for_correlated(settings, noise, preset == "fast" or bool(third_axis))
-        # The tables for stacks are for gray. More channels make distances steadier.
-        return (
-            replace(settings, h=settings.h * min(channels, 3) ** -0.25) if third_axis else settings
-        )
+        if third_axis:
+            # The tables for stacks are for gray. More channels make distances steadier.
+            settings = replace(settings, h=settings.h * min(channels, 3) ** -0.25)
+        return settings
 
     if preset in ("classic", "texture"):
         patch, search = (3, 10) if preset == "classic" else (4, WHOLE_IMAGE)
@@ -108,10 +108,9 @@ def from_row(preset: str, row: dict[str, float], third_axis: str | None) -> Sett
     """One of our own presets, from a row of its table."""
     numbers = {name: value for name, value in row.items() if name != "level"}
     radii = _radii(int(numbers.pop("patch")), int(numbers.pop("search")), third_axis)
-    first = [numbers.pop("h"), numbers.pop("prune", math.inf)]
-    falloff = numbers.pop("falloff")
+    h, prune, falloff = numbers.pop("h"), numbers.pop("prune", math.inf), numbers.pop("falloff")
     refinement = Refinement(**numbers) if preset == "best" else None
-    return Settings(*radii, first[0], first[1], falloff=falloff, refinement=refinement)
+    return Settings(*radii, h, prune, falloff=falloff, refinement=refinement)
 
 
 def _for_correlated(settings: Settings, noise: NoiseModel, same_radii: bool) -> Settings:

@@ -68,7 +68,8 @@ def shrink_tiles(
     m, edge = address(memory), size - 1
     for index in range(len(tiles)):
         plane, top, left, height, width = tiles[index]
-        for y in range(height + 2 * edge):
+        loaded = height + 2 * edge
+        for y in range(loaded):
             row = mirrored(top + y - edge, guide.shape[1])
             for x in range(width + 2 * edge):
                 column = mirrored(left + x - edge, guide.shape[2])
@@ -84,27 +85,16 @@ def shrink_tiles(
             second = sweep == 1
             for v in range(size):
                 across = BASIS + v * size
-                correlate(m, GUIDE_ACROSS, GUIDE, 1, across, size, rows + edge, columns, False)
+                correlate(m, GUIDE_ACROSS, GUIDE, 1, across, size, loaded, columns, False)
                 if second:
-                    correlate(
-                        m, VALUES_ACROSS, VALUES, 1, across, size, rows + edge, columns, False
-                    )
+                    correlate(m, VALUES_ACROSS, VALUES, 1, across, size, loaded, columns, False)
                 first = int(v == 0)
                 for u in range(first, size):
                     visit(m, u, v, size, sharpness, rows, columns, second)
                     if second:
-                        taps = BASIS + u * size
-                        correlate(
-                            m,
-                            COLUMNS,
-                            REMOVED + down,
-                            -PITCH,
-                            taps,
-                            size,
-                            height,
-                            columns,
-                            u > first,
-                        )
+                        taps, source = BASIS + u * size, REMOVED + down
+                        adding = u > first
+                        correlate(m, COLUMNS, source, -PITCH, taps, size, height, columns, adding)
                 if second:
                     correlate(m, CHANGE, COLUMNS + edge, -1, across, size, height, width, v > 0)
             if not second:

@@ -41,9 +41,8 @@ class Cuda(Backend):
 
     def change(self, nlm: Filter, guide: Array, values: Array, tick: Tick) -> Array:
         separate = 0 if values is guide else values.shape[1]
-        return self._run(
-            plan.launches(nlm, guide.shape[1], separate, self.limits), nlm, guide, values
-        )
+        launches = plan.launches(nlm, guide.shape[1], separate, self.limits)
+        return self._run(launches, nlm, guide, values)
 
     def change_in_leaves(self, nlm: Filter, guide: Array, values: Array, leaves: Leaves) -> Array:
         lists = {
