@@ -4,6 +4,7 @@ Radii are chosen below, for speed. The other numbers are found by coordinate asc
 """
 
 import hashlib
+import itertools
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -25,10 +26,10 @@ SIDE = 160
 # (level, patch radius, search radius). Radii change only between rows of the same level.
 ROWS = {
     "fast": {
-        "gray": [(5, 1, 3), (12, 1, 3), (12, 2, 3), (30, 2, 3), (75, 2, 3)],
-        "colour": [(5, 1, 3), (25, 1, 3), (75, 1, 3)],
+        "gray": [(5, 1, 4), (12, 1, 4), (12, 2, 4), (30, 2, 4), (75, 2, 4)],
+        "colour": [(5, 1, 4), (25, 1, 4), (75, 1, 4)],
         "volume": [(5, 1, 1), (25, 1, 1), (75, 1, 1)],
-        "time": [(5, 1, 1), (25, 1, 1), (75, 1, 1)],
+        "time": [(5, 2, 1), (25, 2, 1), (75, 2, 1)],
     },
     "balanced": {
         "gray": [(5, 1, 5), (12, 1, 5), (12, 2, 5), (22, 2, 5), (36, 2, 5),
@@ -104,17 +105,24 @@ def training_sets(data: Path) -> dict[str, np.ndarray]:
 def ascend(
     score: Callable[[dict[str, float]], float], row: dict[str, float], names: list[str]
 ) -> float:
+    """Move `row` uphill until no step gains. A larger h trades against a narrower fall-off, so
+    there are ridges, and steps along those two together follow them."""
+    directions = [{name: 1} for name in names]
+    directions += [{"h": 1, "falloff": -2}] * ("falloff" in names)
     best = score(row)
     for factor in (1.3, 1.1):
-        for name in names:
-            for move in (factor, 1 / factor):
-                start = row[name]
-                while (value := row[name] * move) <= CEILINGS.get(name, np.inf):
-                    if (found := score(row | {name: value})) < best + 0.002:
+        before = -np.inf
+        while best > before:
+            before = best
+            for direction, move in itertools.product(directions, (factor, 1 / factor)):
+                while True:
+                    tried = {name: row[name] * move**power for name, power in direction.items()}
+                    if any(value > CEILINGS.get(name, np.inf) for name, value in tried.items()):
                         break
-                    best, row[name] = found, value
-                if row[name] != start:
-                    break
+                    if (found := score(row | tried)) < best + 0.002:
+                        break
+                    best = found
+                    row |= tried
     return best
 
 

@@ -109,6 +109,9 @@ def from_row(preset: str, row: dict[str, float], third_axis: str | None) -> Sett
     numbers = {name: value for name, value in row.items() if name != "level"}
     radii = _radii(int(numbers.pop("patch")), int(numbers.pop("search")), third_axis)
     h, prune, falloff = numbers.pop("h"), numbers.pop("prune", math.inf), numbers.pop("falloff")
+    if preset == "fast":
+        # One sweep, not two. Without patches to vote, "max" would blur pixels that have no match.
+        return Settings(*radii, h, prune, "pixelwise", "one", falloff=falloff)
     refinement = Refinement(**numbers) if preset == "best" else None
     return Settings(*radii, h, prune, falloff=falloff, refinement=refinement)
 
