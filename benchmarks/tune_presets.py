@@ -55,6 +55,7 @@ CEILINGS = {
     "prune": 3.0,
     "falloff": 3.0,
     "last_falloff": 3.0,
+    "threshold": 5.0,
     "pilot": 0.7,
     "guide": 1.0,
     "kept": 1.0,
