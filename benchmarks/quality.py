@@ -116,7 +116,7 @@ def main() -> None:
 
     print(f"{processor()}, each with all the threads that it can use")
     table(["PSNR (dB)", *cases, "s/MP, gray 25"], [
-        [name, *(results[case].get(name, [""])[0] for case in cases), f"{seconds:.2g}"]
+        [name, *(results[case].get(name, [""])[0] for case in cases), f"{seconds:.3g}"]
         for name, (_, seconds) in results["gray 25"].items()
     ])  # fmt: skip
     if args.plot:
