@@ -17,9 +17,10 @@ from skimage import data
 from skimage.restoration import denoise_nl_means
 
 import gpu_nlm
-from gpu_nlm.backends.cpu.plan import BLOCK, STRIP
+from gpu_nlm.backends.actions import Filter, weighting
+from gpu_nlm.backends.cpu.scratch import BLOCK, STRIP
 from gpu_nlm.backends.cpu.vector import LANES, address, fma, load, store
-from gpu_nlm.backends.interface import Filter
+from gpu_nlm.backends.interface import Planes
 from gpu_nlm.backends.reference import weights
 
 from . import ffmpeg
@@ -29,8 +30,12 @@ from .stacks import phantom
 SIGMA = 25
 SIZES = {"patch_radius": 2, "search_radius": 10}
 PIXELWISE = {
-    "preset": "classic", "patch_sigma": math.inf, "center_weight": "one", "h": SIGMA, **SIZES,
-}  # fmt: skip
+    "preset": "classic",
+    "patch_sigma": math.inf,
+    "center_weight": "one",
+    "h": SIGMA,
+    **SIZES,
+}
 
 OPERATIONS = 2 + 4 + 4 + 2 + 7 + 6
 """What pixelwise 5x5 needs for a pair of pixels: the square, the sums down and across, the
@@ -56,8 +61,9 @@ def peak_work() -> tuple[Callable[[], None], int]:
 
 def pruned_shares(image: np.ndarray) -> dict[str, float]:
     """How much "bnlm" prunes, and how often it prunes all of what is worked on together."""
-    nlm = Filter((0, 2, 2), (0, 10, 10), math.inf, prune=10)
-    found = weights(nlm, image[None, None, None].astype(float), lambda _: None)
+    nlm = Filter((0, 2, 2), (0, 10, 10), prunes=True)
+    planes = image[None, None, None].astype(float)
+    found = weights(nlm, weighting(math.inf, prune=10), Planes(planes, planes), lambda _: None)
     pruned = np.array([weight[0, 0, 0] == 0 for _, weight in itertools.islice(found, 220)])
     shapes = {
         "candidates": (1, 1),
@@ -152,10 +158,13 @@ def main() -> None:
     shares = pruned_shares(with_noise(data.camera(), SIGMA))
     table(["wholly pruned", *shares], [["share", *shares.values()]])
     for ours, theirs, floor in [
-        ("pixelwise 5x5", "scikit-image 5x5", 15), ("pixelwise 5x5", "OpenCV 5x5", 5),
-        ("pixelwise 5x5, RGB", "OpenCV 5x5, RGB", 5), ("patchwise bNLM 5x5", "OpenCV 5x5", 2),
-        ("default", "OpenCV 7x7", 4), ("fast", "OpenCV 7x7", 15),
-    ]:  # fmt: skip
+        ("pixelwise 5x5", "scikit-image 5x5", 15),
+        ("pixelwise 5x5", "OpenCV 5x5", 5),
+        ("pixelwise 5x5, RGB", "OpenCV 5x5, RGB", 5),
+        ("patchwise bNLM 5x5", "OpenCV 5x5", 2),
+        ("default", "OpenCV 7x7", 4),
+        ("fast", "OpenCV 7x7", 15),
+    ]:
         if theirs in seconds:
             targets.at_least(f"{ours}: speed over {theirs}", seconds[theirs] / seconds[ours], floor)
     for name in ("default", "fast"):

@@ -16,9 +16,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpu_nlm.backends.cuda import plan
+from gpu_nlm.backends.actions import Filter, weighting
+from gpu_nlm.backends.cuda import arguments as structs
+from gpu_nlm.backends.cuda.launches import NORMS, Launch, Reads, for_filter
 from gpu_nlm.backends.cuda.sources import source
-from gpu_nlm.backends.interface import Filter
 from tests.cuda_harness import emulator
 from tests.cuda_harness.nvrtc import DEVICES, compile_cubin
 from tests.cuda_harness.variants import preset_launches
@@ -32,8 +33,8 @@ FORBIDDEN = {"LDG", "STG", "LD", "ST", "LDL", "STL", "BAR", "ATOM", "ATOMG", "AT
 COLUMNS = ("registers", "spills", "shared KB", "warps per SM", "instructions")
 
 HEADLINE = {
-    "pixelwise": Filter((0, 2, 2), (0, 10, 10), 1.0),
-    "patchwise bNLM": Filter((0, 2, 2), (0, 10, 10), 1.0, prune=1.0, patchwise=True),
+    "pixelwise": Filter((0, 2, 2), (0, 10, 10)),
+    "patchwise bNLM": Filter((0, 2, 2), (0, 10, 10), prunes=True, patchwise=True),
 }
 
 
@@ -43,7 +44,7 @@ class Counts:
     spilled_bytes: int
     warps: int
     cubin: bytes
-    launch: plan.Launch
+    launch: Launch
 
     @functools.cached_property
     def loop(self) -> Counter[str]:
@@ -60,7 +61,7 @@ class Counts:
 
 
 @functools.cache
-def count(launch: plan.Launch, architecture: int) -> Counts:
+def count(launch: Launch, architecture: int) -> Counts:
     cubin, log = compile_cubin(source(launch.file), launch.options, architecture)
     log = log[log.index(f"entry function '{launch.kernel}'") :]
     registers, stack = (
@@ -94,9 +95,11 @@ def offset_loop(cubin: bytes) -> Counter[str]:
     return Counter(re.findall(r"\*/\s+(?:@\S+\s+)?([A-Z][A-Z0-9]*)", "\n".join(loop)))
 
 
-def bank_conflicts(nlm: Filter, launch: plan.Launch) -> int:
-    arrays = [np.ones((1, 1, 1, 8, 8), np.float32) for _ in launch.arrays]
-    values = [plan.problem(nlm, arrays[0].shape, 1), *(np.uint64(a.ctypes.data) for a in arrays)]
+def bank_conflicts(nlm: Filter, launch: Launch) -> int:
+    arrays = [np.ones((1, 1, 1, 8, 8), np.float32) for _ in launch.arguments[2:]]
+    strengths = np.uint64(0), structs.weighting(weighting(1.0), nlm, 1).common
+    pointers = (np.uint64(array.ctypes.data) for array in arrays)
+    values = [structs.problem(nlm, arrays[0].shape, 1), *strengths, *pointers]
     kernel = emulator.Kernel(source(launch.file), launch.kernel, launch.options)
     before = emulator.bank_conflicts()
     kernel.run([v.tobytes() for v in values], arrays, range(1), launch.threads, launch.shared_bytes)
@@ -108,7 +111,7 @@ def main() -> None:
     arguments.add_argument("--sm", type=int, nargs="+", default=list(DEVICES), choices=DEVICES)
     architectures = arguments.parse_args().sm
     by_device = {
-        sm: {name: plan.launches(nlm, 1, 0, DEVICES[sm]) for name, nlm in HEADLINE.items()}
+        sm: {name: for_filter(nlm, Reads(1), DEVICES[sm]) for name, nlm in HEADLINE.items()}
         | preset_launches(DEVICES[sm])
         for sm in architectures
     }
@@ -122,13 +125,13 @@ def main() -> None:
 
     rows = []
     for name, sm, launches in work:
-        sweeps = [count(launch, sm).cells() for launch in launches if launch != plan.NORMS]
+        sweeps = [count(launch, sm).cells() for launch in launches if launch != NORMS]
         rows.append([name, sm, len(launches), *map(" + ".join, zip(*sweeps, strict=True))])
     table(["filter", "sm", "launches", *COLUMNS], rows)
 
     targets = Targets()
     for (name, nlm), ceiling in zip(HEADLINE.items(), (24, 65), strict=True):
-        launches = [step for step in plan.launches(nlm, 1, 0, DEVICES[89]) if step != plan.NORMS]
+        launches = [step for step in for_filter(nlm, Reads(1), DEVICES[89]) if step != NORMS]
         total = sum(count(launch, 89).instructions for launch in launches)
         targets.at_most(f"{name}, sm_89, instructions", total, ceiling)
         conflicts = sum(bank_conflicts(nlm, launch) for launch in launches)

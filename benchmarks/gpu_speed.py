@@ -11,7 +11,7 @@ import numpy as np
 import gpu_nlm
 from gpu_nlm.backends import cuda
 from gpu_nlm.backends.cuda import machine
-from gpu_nlm.options import CHOICES
+from gpu_nlm.plan.options import CHOICES
 
 from .common import as_bytes, race, table, with_noise
 
@@ -66,10 +66,14 @@ def main(argv: list[str] | None = None) -> None:
         print(f"{hardware()}. Megapixels a second on uint8, {args.size[0]}x{args.size[1]}:")
     except gpu_nlm.BackendError as error:
         sys.exit(f"This benchmark needs a GPU. {error}")
-    table(HEADER, [
-        [preset, channels, *measure(preset, (*args.size, channels), args.repeats)]
-        for preset in args.presets for channels in (1, 3)
-    ])  # fmt: skip
+    table(
+        HEADER,
+        [
+            [preset, channels, *measure(preset, (*args.size, channels), args.repeats)]
+            for preset in args.presets
+            for channels in (1, 3)
+        ],
+    )
 
 
 if __name__ == "__main__":

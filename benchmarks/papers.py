@@ -39,18 +39,26 @@ def swept(clean: np.ndarray, sigma: float, start: float, **options: Any) -> tupl
 def tombari(images: Images, data: Path, targets: Targets) -> None:
     with need(data.parent / "papers" / "tombari-2015-table1.csv").open() as file:
         cells = list(csv.DictReader(file))
-    ours = np.array([
-        [run(images[cell["image"]], float(cell["sigma"]), preset=p)[0] for p in ("ipol", "bnlm")]
-        for cell in cells
-    ])  # fmt: skip
+    ours = np.array(
+        [
+            [
+                run(images[cell["image"]], float(cell["sigma"]), preset=p)[0]
+                for p in ("ipol", "bnlm")
+            ]
+            for cell in cells
+        ]
+    )
     theirs = np.array([[float(cell["psnr_nlm"]), float(cell["psnr_bnlm"])] for cell in cells])
     names, sigmas = (list(dict.fromkeys(cell[key] for cell in cells)) for key in ("image", "sigma"))
     ours, theirs = (a.reshape(len(names), len(sigmas), 2).swapaxes(0, 1) for a in (ours, theirs))
     for index, (method, mean, worst) in enumerate([("NLM", 0.1, 0.35), ("bNLM", 0.15, 0.55)]):
-        table([f"{method}, sigma", *names], [
-            [sigma, *map("{:.2f} ({:.2f})".format, mine[:, index], paper[:, index])]
-            for sigma, mine, paper in zip(sigmas, ours, theirs, strict=True)
-        ])  # fmt: skip
+        table(
+            [f"{method}, sigma", *names],
+            [
+                [sigma, *map("{:.2f} ({:.2f})".format, mine[:, index], paper[:, index])]
+                for sigma, mine, paper in zip(sigmas, ours, theirs, strict=True)
+            ],
+        )
         under = (theirs - ours)[..., index]
         targets.at_most(f"{method}: mean under the paper, dB", under.mean(), mean)
         targets.at_most(f"{method}: worst cell under it, dB", under.max(), worst)
@@ -62,8 +70,9 @@ def wide_patches(images: Images, _: Path, __: Targets) -> None:
     """Tombari's Tables 3 and 4 give no h or threshold. We sweep h, and prune as in Table 1."""
     rows = []
     for name, patch, search, published in [
-        ("barbara", 4, 10, (30.31, 30.70, 30.72)), ("peppers", 3, 11, (27.83, 30.47, 30.63)),
-    ]:  # fmt: skip
+        ("barbara", 4, 10, (30.31, 30.70, 30.72)),
+        ("peppers", 3, 11, (27.83, 30.47, 30.63)),
+    ]:
         ours = [
             swept(images[name], 20, h, preset=preset, patch_radius=patch, search_radius=search)[0]
             for preset, h in (("classic", 17), ("ipol", 8), ("bnlm", 8))
@@ -89,10 +98,14 @@ def tree(images: Images, _: Path, targets: Targets) -> None:
         [[np.rot90(large[(3 * y + x) % len(large)], y) for x in range(5)] for y in range(2)]
     )
     print(f"{processor()}, one thread")
-    table(["search", "PSNR", "seconds"], [
-        ["129x129 window, 512x512", *window], ["whole-image tree, 512x512", *small],
-        ["whole-image tree, 1024x2560", *run(mosaic, 20, **whole)],
-    ])  # fmt: skip
+    table(
+        ["search", "PSNR", "seconds"],
+        [
+            ["129x129 window, 512x512", *window],
+            ["whole-image tree, 512x512", *small],
+            ["whole-image tree, 1024x2560", *run(mosaic, 20, **whole)],
+        ],
+    )
     targets.at_least("whole-image tree: speed over the 129x129 window", window[1] / small[1], 1)
 
 
@@ -148,8 +161,9 @@ def centre(images: Images, _: Path, __: Targets) -> None:
     """The survey's Table I gives no settings, so this is "classic" with h swept."""
     weights, rows = ("zero", "one", "max", "sure"), []
     for name, published in [
-        ("cameraman", (27.88, 28.53, 29.08, 29.14)), ("lena", (28.02, 28.25, 28.89, 28.43)),
-    ]:  # fmt: skip
+        ("cameraman", (27.88, 28.53, 29.08, 29.14)),
+        ("lena", (28.02, 28.25, 28.89, 28.43)),
+    ]:
         ours = [swept(images[name], 20, 17, preset="classic", center_weight=w)[0] for w in weights]
         rows.append([name, *map("{:.2f} ({:.2f})".format, ours, published)])
     table(["centre weight", *weights], rows)
@@ -171,9 +185,14 @@ def russo(images: Images, _: Path, __: Targets) -> None:
     sigma, rows = math.sqrt(200), []
     for h in (10, 30, 50, 70, 90, 110, 150):
         found = gpu_nlm.split_error(
-            images["lena"], with_noise(images["lena"], sigma), sigma,
-            preset="classic", search_radius=7, center_weight="one", h=h / math.sqrt(mass),
-        )  # fmt: skip
+            images["lena"],
+            with_noise(images["lena"], sigma),
+            sigma,
+            preset="classic",
+            search_radius=7,
+            center_weight="one",
+            h=h / math.sqrt(mass),
+        )
         parts = found.mae_rn, found.mae_cd
         rows.append([h, h / math.sqrt(mass), sum(parts), *parts])
     table(["Russo's h", "our h", "MAE", "MAE_RN", "MAE_CD"], rows)

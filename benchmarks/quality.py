@@ -115,20 +115,26 @@ def main() -> None:
             results[case] |= peers(images, sigma, args.bm3d)
 
     print(f"{processor()}, each with all the threads that it can use")
-    table(["PSNR (dB)", *cases, "s/MP, gray 25"], [
-        [name, *(results[case].get(name, [""])[0] for case in cases), f"{seconds:.3g}"]
-        for name, (_, seconds) in results["gray 25"].items()
-    ])  # fmt: skip
+    table(
+        ["PSNR (dB)", *cases, "s/MP, gray 25"],
+        [
+            [name, *(results[case].get(name, [""])[0] for case in cases), f"{seconds:.3g}"]
+            for name, (_, seconds) in results["gray 25"].items()
+        ],
+    )
     if args.plot:
         plot(results["gray 25"], args.plot)
 
     targets = Targets()
     for case, preset, theirs, floor in [
-        ("gray 25", "fast", "scikit-image", 0), ("gray 25", "balanced", "ipol", 0.35),
-        ("gray 25", "best", "BM3D", -0.3), ("gray 10", "balanced", "bnlm", 0),
-        ("gray 50", "balanced", "bnlm", 0), ("colour 25", "balanced", "ipol", 0.15),
+        ("gray 25", "fast", "scikit-image", 0),
+        ("gray 25", "balanced", "ipol", 0.35),
+        ("gray 25", "best", "BM3D", -0.3),
+        ("gray 10", "balanced", "bnlm", 0),
+        ("gray 50", "balanced", "bnlm", 0),
+        ("colour 25", "balanced", "ipol", 0.15),
         ("colour 25", "best", "BM3D", -0.7),
-    ]:  # fmt: skip
+    ]:
         if theirs in results[case]:
             gain = results[case][preset][0] - results[case][theirs][0]
             targets.at_least(f"{case}: {preset} over {theirs}, dB", gain, floor)

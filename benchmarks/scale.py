@@ -56,11 +56,14 @@ def sizes(_: Path, targets: Targets) -> None:
     batch = small.reshape(-1, 64, 64).repeat(4, 0)[:1000]
     denoise(small)
     # Each does about as much work, so that a noisy machine slows them alike.
-    seconds = race({
-        "small": lambda: [denoise(small) for _ in range(100)],
-        "large": lambda: denoise(large),
-        "batch": lambda: [denoise(batch, batch_axis=0) for _ in range(25)],
-    }, 2)  # fmt: skip
+    seconds = race(
+        {
+            "small": lambda: [denoise(small) for _ in range(100)],
+            "large": lambda: denoise(large),
+            "batch": lambda: [denoise(batch, batch_axis=0) for _ in range(25)],
+        },
+        2,
+    )
     pixels = {"small": 100 * small.size, "large": large.size, "batch": 25 * batch.size}
     rate = {name: count / 1e6 / seconds[name] for name, count in pixels.items()}
     table(["", "1 megapixel", "105 megapixels", "1000 of 64x64"], [["MP/s", *rate.values()]])
@@ -119,11 +122,14 @@ def start_up(folder: Path, targets: Targets) -> None:
         if b"Compiling" not in run(one_file).stderr:
             raise RuntimeError("The first run did not say that it was compiling.")
 
-    seconds = race({"first compile": first_compile}, 3) | race({
-        "import": lambda: run([sys.executable, "-c", "import gpu_nlm"]),
-        "--help": lambda: run([*COMMAND, "--help"]),
-        "a 512x512 file": lambda: run(one_file),
-    }, 10)  # fmt: skip
+    seconds = race({"first compile": first_compile}, 3) | race(
+        {
+            "import": lambda: run([sys.executable, "-c", "import gpu_nlm"]),
+            "--help": lambda: run([*COMMAND, "--help"]),
+            "a 512x512 file": lambda: run(one_file),
+        },
+        10,
+    )
     for (name, value), ceiling in zip(seconds.items(), (15, 0.3, 0.5, 1.5), strict=True):
         targets.at_most(f"{name}, seconds for the whole process", value, ceiling)
 

@@ -1,4 +1,4 @@
-"""Tune "fast", "balanced" and "best" on the tuning images, and write gpu_nlm/methods/tuned.py.
+"""Tune "fast", "balanced" and "best" on the tuning images, and write gpu_nlm/plan/tuned.py.
 
 Radii are chosen below, for speed. The other numbers are found by coordinate ascent on mean PSNR.
 """
@@ -14,9 +14,11 @@ from typing import Any
 import numpy as np
 
 from gpu_nlm.backends.cpu import Cpu
-from gpu_nlm.methods import passes, presets, tuned
-from gpu_nlm.methods.colour import OPPONENT
-from gpu_nlm.methods.context import Context
+from gpu_nlm.backends.interface import Planes
+from gpu_nlm.noise import measurements
+from gpu_nlm.plan import presets, recipes, tuned
+from gpu_nlm.plan.method import Request
+from gpu_nlm.run import execute
 
 from .common import parser, read_all, with_noise
 from .stacks import panned, phantom
@@ -32,8 +34,16 @@ ROWS = {
         "time": [(5, 2, 1), (25, 2, 1), (75, 2, 1)],
     },
     "balanced": {
-        "gray": [(5, 1, 5), (12, 1, 5), (12, 2, 5), (22, 2, 5), (36, 2, 5),
-                 (36, 3, 10), (50, 3, 10), (75, 3, 10)],
+        "gray": [
+            (5, 1, 5),
+            (12, 1, 5),
+            (12, 2, 5),
+            (22, 2, 5),
+            (36, 2, 5),
+            (36, 3, 10),
+            (50, 3, 10),
+            (75, 3, 10),
+        ],
         "colour": [(5, 1, 7), (15, 1, 7), (36, 1, 7), (36, 2, 10), (75, 2, 10)],
         "volume": [(5, 1, 2), (25, 1, 2), (75, 1, 2)],
         "time": [(5, 2, 3), (25, 2, 3), (75, 2, 3)],
@@ -44,13 +54,18 @@ ROWS = {
         "volume": [(5, 1, 3), (25, 1, 3), (75, 1, 3)],
         "time": [(5, 2, 5), (25, 2, 5), (75, 2, 5)],
     },
-}  # fmt: skip
+}
 
 START = {"h": 0.8, "prune": 0.6, "falloff": 0.6}
 REFINEMENT = {
-    "threshold": 2.2, "pilot": 0.4, "wiener": 0.75, "guide": 0.5, "kept": 0.3,
-    "last_h": 0.3, "last_falloff": 0.6,
-}  # fmt: skip
+    "threshold": 2.2,
+    "pilot": 0.4,
+    "wiener": 0.75,
+    "guide": 0.5,
+    "kept": 0.3,
+    "last_h": 0.3,
+    "last_falloff": 0.6,
+}
 CEILINGS = {
     "prune": 3.0,
     "falloff": 3.0,
@@ -69,16 +84,18 @@ class Remembering(Cpu):
         super().__init__()
         self.kept: dict[Any, np.ndarray] = {}
 
-    def change(self, nlm: Any, guide: np.ndarray, values: np.ndarray, tick: Any) -> np.ndarray:
-        return self.recall(nlm, guide, values, lambda: Cpu.change(self, nlm, guide, values, tick))
+    def filter(self, nlm: Any, strengths: np.ndarray, planes: Planes, tick: Any) -> np.ndarray:
+        return self.recall(Cpu.filter, nlm, strengths, planes, tick)
 
-    def shrink(self, wiener: Any, guide: np.ndarray, values: np.ndarray) -> np.ndarray:
-        return self.recall(wiener, guide, values, lambda: Cpu.shrink(self, wiener, guide, values))
+    def shrink(self, wiener: Any, strengths: np.ndarray, planes: Planes) -> np.ndarray:
+        return self.recall(Cpu.shrink, wiener, strengths, planes)
 
     def recall(
-        self, step: Any, guide: np.ndarray, values: np.ndarray, run: Callable[[], Any]
+        self, primitive: Any, action: Any, strengths: np.ndarray, planes: Planes, *more: Any
     ) -> np.ndarray:
-        key = (step, *(hashlib.md5(a.ravel()[::7].tobytes()).digest() for a in (guide, values)))
+        digests = (hashlib.md5(array.ravel()[::7].tobytes()).digest() for array in planes[:2])
+        key = (action, strengths.tobytes(), *digests)
+        run = partial(primitive, self, action, strengths, planes, *more)
         self.kept[key] = self.kept.pop(key) if key in self.kept else run()
         if len(self.kept) > 24:
             del self.kept[next(iter(self.kept))]
@@ -128,9 +145,8 @@ def ascend(
 
 
 def tune(preset: str, kind: str, clean: np.ndarray) -> list[dict[str, float]]:
-    context, table = Context(Remembering(), lambda _: None), []
-    if preset == "best" and kind == "colour":
-        clean = np.einsum("ij,bj...->bi...", OPPONENT, clean)
+    backend, table, channels = Remembering(), [], clean.shape[1]
+    request = Request(preset, (), kind if kind in ("volume", "time") else None, channels)
     numbers = START | (REFINEMENT if preset == "best" else {})
     if preset == "fast":
         del numbers["prune"]
@@ -140,10 +156,14 @@ def tune(preset: str, kind: str, clean: np.ndarray) -> list[dict[str, float]]:
         def score(
             row: dict[str, float], whole: bool, noisy: Any = noisy, level: float = level
         ) -> float:
-            settings = presets.from_row(preset, row, kind if kind in ("volume", "time") else None)
-            settings = settings if whole else replace(settings, refinement=None)
-            error = noisy + passes.build(settings, level, level, 0, 0)(context, noisy) - clean
-            return float(np.mean(10 * np.log10(255**2 / (error**2).mean((1, 2, 3, 4)))))
+            method = presets.from_row(preset, row, request.third_axis)
+            method = method if whole else replace(method, refinement=None)
+            rows = measurements.of_sigmas(np.full((1, 1), level), channels)
+            rows["unit"], result = 1, np.empty_like(noisy)
+            execute.run([recipes.write(request, method, rows)], {"image": noisy}, result, backend)
+            return float(
+                np.mean(10 * np.log10(255**2 / ((result - clean) ** 2).mean((1, 2, 3, 4))))
+            )
 
         # The first stage is tuned by itself. Later stages would hide it, and let it drift.
         row = {"level": level, "patch": patch, "search": search, **numbers}

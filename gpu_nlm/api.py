@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from typing import Any, Literal
 
-from . import interop, layout, sampling
+from .arrays import samples
+from .arrays.borrowing import callers_stream
 from .denoiser import Denoiser
 from .noise import estimate
 from .noise.model import NoiseModel
-from .options import Options
-from .progress import Progress
-from .task import planar_mask
+from .plan.options import Options
+from .run.call import borrow_call
+from .run.progress import Progress
 
 NoiseKind = Literal["gaussian", "poisson", "rician", "speckle"]
 
@@ -123,9 +124,33 @@ def denoise(
     [4] Brox, Kleinschmidt and Cremers, "Efficient Nonlocal Means for Denoising of Textural
         Patterns", IEEE Transactions on Image Processing 17(7), 2008.
     """
-    settings = dict(locals())
-    arrays = {name: settings.pop(name) for name in ("image", "guide", "mask", "progress", "out")}
-    return Denoiser(**settings)(**arrays)
+    denoiser = Denoiser(
+        sigma,
+        preset=preset,
+        channel_axis=channel_axis,
+        batch_axis=batch_axis,
+        time_axis=time_axis,
+        patch_radius=patch_radius,
+        search_radius=search_radius,
+        h=h,
+        prune=prune,
+        aggregation=aggregation,
+        center_weight=center_weight,
+        patch_sigma=patch_sigma,
+        subtract_noise=subtract_noise,
+        iterations=iterations,
+        step=step,
+        search=search,
+        overlap=overlap,
+        locality=locality,
+        adapt=adapt,
+        noise=noise,
+        data_range=data_range,
+        check_finite=check_finite,
+        backend=backend,
+        threads=threads,
+    )
+    return denoiser(image, guide=guide, mask=mask, progress=progress, out=out)
 
 
 def estimate_noise(
@@ -150,8 +175,7 @@ def estimate_noise(
     options = Options(
         channel_axis=channel_axis, batch_axis=batch_axis, time_axis=time_axis, noise=noise
     )
-    with interop.callers_stream(image):
-        array = interop.borrow(image, "image")
-        axes = layout.of_image(array.shape, options)
-        sample = sampling.masked_tiles(axes.planar(array), planar_mask(mask, image, array, axes))
+    with callers_stream(image):
+        arrays = borrow_call(image, options, mask=mask).arrays
+        (sample,) = next(samples.tiles(arrays["image"], arrays.get("mask")))
     return estimate.fit(sample, noise)

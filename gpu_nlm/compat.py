@@ -3,21 +3,22 @@
 They take those libraries' arguments, return their dtypes and scaling, and accept device arrays.
 """
 
+import functools
 import math
 from typing import Any
 
 import numpy as np
 
-from . import backends, interop, layout
-from .backends.interface import LARGEST, MAX_PATCH_RADIUS, MAX_SEARCH_RADIUS, Array, Filter
-from .job import Job
-from .methods.passes import Pass
-from .methods.presets import Settings
-from .noise.model import NoiseModel
-from .options import Options, integer, number
-from .runner import run
-from .sampling import is_lazy
-from .task import Task
+from . import backends
+from .arrays import borrowing, layout
+from .arrays.memory import is_lazy, library_of
+from .backends import actions
+from .backends.actions import LARGEST, MAX_PATCH_RADIUS, MAX_SEARCH_RADIUS, Filter
+from .backends.interface import Array
+from .plan.draft import Draft
+from .plan.options import checked, integer, number
+from .plan.steps import Buffer, Group
+from .run import execute
 
 __all__ = ["denoise_nl_means", "fastNlMeansDenoising"]
 
@@ -37,28 +38,31 @@ def denoise_nl_means(
     radius = integer("patch_size", patch_size, 1, 2 * MAX_PATCH_RADIUS + 1) // 2
     distance = integer("patch_distance", patch_distance, 0, MAX_SEARCH_RADIUS)
     h, sigma = number("h", h), number("sigma", sigma)
-    with interop.callers_stream(image):
+    with borrowing.callers_stream(image):
         array = _eager(image, "image", "biuf")
-        axes = layout.of_image(array.shape, Options(channel_axis=channel_axis))
+        axes = layout.of_image(array.shape, *checked(channel_axis=channel_axis).axes)
         narrow = array.dtype.kind == "f" and array.dtype.itemsize <= 4
         values = array.astype(np.float32 if narrow else np.float64, copy=False)
         if array.dtype.kind in "iu" and not preserve_range:
             values /= np.iinfo(array.dtype).max
-            interop.library_of(values).fmax(values, -1.0, out=values)
+            library_of(values).fmax(values, -1.0, out=values)
 
         volume = axes.third_axis is not None
         if fast_mode:
             # Its patch is a sample short on each axis, but its divisor is not.
-            share = (2 * radius / (2 * radius + 1)) ** (2 + volume)
+            share = (2 * radius / (2 * radius + 1)) ** (3 if volume else 2)
             h = h / math.sqrt(share or 1)
-        unit = h or 1.0
         nlm = Filter(
-            (radius * volume, radius, radius), (distance * volume, distance, distance),
-            h=LARGEST if fast_mode and not radius else 1.0, bias=2 * (sigma / unit) ** 2,
+            (radius if volume else 0, radius, radius),
+            (distance if volume else 0, distance, distance),
+            center_is_max=False,
             patch_sigma=math.inf if fast_mode else radius / 2 or 1.0,
-            center=1.0, cutoff=math.exp(-5), even_patch=bool(fast_mode),
-        )  # fmt: skip
-        return interop.hand_over(_filter(values, axes, nlm, h), image)
+            cutoff=math.exp(-5),
+            even_patch=bool(fast_mode),
+        )
+        # A patch of no samples is at no distance from any other.
+        bias = LARGEST**2 if fast_mode and not radius else 2 * (sigma / (h or 1.0)) ** 2
+        return borrowing.hand_over(_filter(values, axes, nlm, h, bias), image)
 
 
 def fastNlMeansDenoising(
@@ -71,7 +75,7 @@ def fastNlMeansDenoising(
     if len(strengths) != 1:
         raise ValueError(f"h must be one number, not {h}. gpu_nlm.denoise takes a sigma a channel.")
     h = strengths.pop()
-    with interop.callers_stream(src):
+    with borrowing.callers_stream(src):
         array = _eager(src, "src", "iuf")
         if array.dtype != np.uint8 or array.ndim not in (2, 3) or array.shape[2:] > (4,):
             raise ValueError(
@@ -80,30 +84,44 @@ def fastNlMeansDenoising(
             )
         if array.shape[2:] == (1,):
             array = array[..., 0]
-        axes = layout.of_image(array.shape, Options())
+        axes = layout.of_image(array.shape)
         # OpenCV rounds the patch's sum down to a multiple of a power of two: on average by half.
         samples = (2 * radius + 1) ** 2
         lost = (2 ** math.ceil(math.log2(samples)) - 1) / 2 / samples / axes.sizes(array.shape)[1]
         nlm = Filter(
-            (0, radius, radius), (0, distance, distance), 1.0,
-            bias=lost / (h or 1.0) ** 2, center=1.0, cutoff=0.001,
-        )  # fmt: skip
-        result = _filter(array, axes, nlm, h)
+            (0, radius, radius), (0, distance, distance), center_is_max=False, cutoff=0.001
+        )
+        result = _filter(array, axes, nlm, h, bias=lost / (h or 1.0) ** 2)
         # As in OpenCV, a dst of another shape or type is passed over.
         if dst is not None and (tuple(dst.shape), dst.dtype) == (result.shape, src.dtype):
-            target = interop.borrow_output(dst, src, result)
+            target = borrowing.borrow_output(dst, src, result)
             target[...] = result
-            return interop.finish_output(dst, target, src)
-        return interop.hand_over(result, src)
+            return borrowing.finish_output(dst, target, src)
+        return borrowing.hand_over(result, src)
 
 
 def _eager(foreign: Any, name: str, kinds: str) -> Array:
-    return interop.borrow(np.asarray(foreign) if is_lazy(foreign) else foreign, name, kinds)
+    return borrowing.borrow(np.asarray(foreign) if is_lazy(foreign) else foreign, name, kinds)
 
 
-def _filter(array: Array, axes: layout.Layout, nlm: Filter, h: float) -> Array:
-    """`nlm` is in units of h."""
-    settings = Settings(nlm.patch_radius, nlm.search_radius, h)
-    job = Job(range(1), NoiseModel("gaussian", 0.0), settings, h, (Pass(nlm),) if h else ())
-    backend = backends.select("auto", device=interop.device_of(array))
-    return run(Task(array, axes, (None, None, None), [job]), backend)
+def _filter(array: Array, axes: layout.Layout, nlm: Filter, h: float, bias: float) -> Array:
+    """`bias` is in units of h squared."""
+    result = library_of(array).empty_like(array)
+    if not h:
+        result[...] = array
+        return result
+    planes, backend = axes.planar(array), backends.select("auto", device=borrowing.device_of(array))
+    group = _plan(nlm, h, bias, planes.shape[1])
+    execute.run([group], {"image": planes}, axes.planar(result), backend)
+    return result
+
+
+@functools.lru_cache(32)
+def _plan(nlm: Filter, h: float, bias: float, channels: int) -> Group:
+    draft, image = Draft(rows=1), Buffer("image", channels)
+    conversion = actions.Conversion(tuple(range(channels)))
+    in_units_of_h = actions.channel_strengths(1, channels, unit=max(h, 2.0**-1000))
+    noisy = draft.add("noisy", channels, actions.Load(conversion), in_units_of_h, image, None)
+    weighting = actions.weighting(1.0, bias=bias, center=1.0)
+    change = draft.add("change", channels, nlm, weighting, noisy, noisy, None)
+    return draft.finish(actions.Store(conversion), in_units_of_h, image, change, None, None)

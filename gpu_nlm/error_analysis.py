@@ -5,10 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from . import backends, interop, sampling
-from .options import Options
-from .runner import run
-from .task import prepare
+from . import backends
+from .arrays import borrowing, memory
+from .plan import planner
+from .plan.options import Options
+from .plan.steps import Buffer, Group, Plan, Step
+from .run import execute
+from .run.call import borrow_call
+from .run.measure import measure
+
+STEERING = {"guide", "mask", "valid", "scale", "sigma", "risk"}
+"""The roles in which a step reads what decides its weights, and not what it averages."""
 
 
 @dataclass(frozen=True)
@@ -57,10 +64,45 @@ def split_error(clean: Any, noisy: Any, sigma: Any = None, **options: Any) -> Sp
         )
 
     guide, mask = (a if a is None else _on_host(a, "guide or mask", "biuf") for a in (guide, mask))
-    task = prepare(noisy.astype(float), checked, guide, mask)
-    both = run(task.carrying(clean), backends.select(checked.backend, checked.threads))
-    denoised, averaged = (task.layout.unplanar(half) for half in np.split(both, 2, axis=1))
+    call = borrow_call(noisy.astype(float), checked, guide, mask)
+    measurements, clean = measure(call), clean.astype(float)
+    request, arrays = call.request, call.arrays | {"image*": call.layout.planar(clean)}
+    if measurements["holes"].any():  # Both images must have the same holes.
+        valid = np.isfinite(arrays["image"]) & np.isfinite(arrays["image*"])
+        arrays["mask"] = np.logical_and(valid, arrays.get("mask", True))
+        request = request._replace(mask_channels=request.channels)
+
+    groups = planner.look_up(request, measurements)
+    backend = backends.select(checked.backend, checked.threads)
+    denoised, averaged = np.empty_like(clean), np.empty_like(clean)
+    execute.run(groups, arrays, call.layout.planar(denoised), backend)
+    execute.run(list(map(_on_clean, groups)), arrays, call.layout.planar(averaged), backend)
     return SplitError(*split(denoised - averaged, averaged - clean), denoised)
+
+
+def _on_clean(group: Group) -> Group:
+    """A plan that averages "image*" with the weights that this one finds for "image".
+
+    Every step gets a twin, whose buffers have a star. Those that the last twin needs are kept.
+    """
+
+    def starred(buffer: Buffer | None) -> Buffer | None:
+        return buffer and buffer._replace(name=f"{buffer.name}*")
+
+    def twin(step: Step) -> Step:
+        roles = zip(step.action.roles, step.reads, strict=True)
+        reads = tuple(buffer if role in STEERING else starred(buffer) for role, buffer in roles)
+        return Step(step.action, reads, starred(step.writes))
+
+    kept = [(twin(group.plan.steps[-1]), group.strengths[-1])]
+    needed = set(kept[0][0].reads)
+    for original, strengths in zip(group.plan.steps[-2::-1], group.strengths[-2::-1], strict=True):
+        for step in (twin(original), original):
+            if step.writes in needed:
+                kept.append((step, strengths))
+                needed.update(step.reads)
+    steps, tables = zip(*reversed(kept), strict=True)
+    return Group(Plan(steps), tables, group.items)
 
 
 def split(of_noise: np.ndarray, of_detail: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -74,5 +116,5 @@ def split(of_noise: np.ndarray, of_detail: np.ndarray) -> tuple[np.ndarray, np.n
 
 
 def _on_host(foreign: Any, name: str, kinds: str = "iuf") -> np.ndarray:
-    with interop.callers_stream(foreign):
-        return sampling.to_host(interop.borrow(foreign, name, kinds))
+    with borrowing.callers_stream(foreign):
+        return memory.to_host(borrowing.borrow(foreign, name, kinds))

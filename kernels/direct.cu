@@ -5,19 +5,24 @@
 // sharing the weights of its tile and spread so that each is found once and not once per patch.
 //
 // Shared memory: (PLAIN_ROWS + 2 spread_y) x (PLAIN_COLUMNS + 2 spread_x) floats.
+#include "grid.cuh"
 #include "problem.cuh"
 
 extern __shared__ float shared[];
 
-__device__ float weight_at(const Problem& p, const float* guide, const float* norms, Pixel at,
-                           int dz, int dy, int dx) {
-    if (p.prunes) {
-        const float own = norms[position(p, at.item, at.z, at.y, at.x)];
-        const float other = norms[position(p, at.item, at.z + dz, at.y + dy, at.x + dx)];
-        if (fabsf(own - other) > p.prune) return 0.0f;
-    }
-    const float squares = patch_squares(p, guide, at, dz, dy, dx);
-    const float weight = weight_of(squares, p.gain, p.lift, fade_at(p, dz, dy, dx));
+// `norms` is null without pruning, and `scale` where the noise is the same all over.
+struct Compared {
+    const float *guide, *norms, *scale;
+};
+
+__device__ float weight_at(const Problem& p, const Weighting& w, Compared c, Pixel at, int dz,
+                           int dy, int dx) {
+    const long long own = position(p, at.item, at.z, at.y, at.x);
+    const long long other = position(p, at.item, at.z + dz, at.y + dy, at.x + dx);
+    const float scales = c.scale ? c.scale[own] * c.scale[other] : 1.0f;
+    if (c.norms && fabsf(c.norms[own] - c.norms[other]) * scales > w.prune) return 0.0f;
+    const float squares = patch_squares(p, c.guide, at, dz, dy, dx) * scales * scales;
+    const float weight = weight_of(squares, w.gain, w.lift, fade_at(w, dz, dy, dx));
     return weight < p.cutoff ? 0.0f : weight;
 }
 
@@ -29,26 +34,32 @@ __device__ void for_each_offset(const Problem& p, Visit visit) {
                 if (dz || dy || dx) visit(dz, dy, dx);
 }
 
-extern "C" __global__ void direct_totals(const Problem p, const float* __restrict__ guide,
+extern "C" __global__ void direct_totals(const Problem p, const Weighting* __restrict__ table,
+                                         const Weighting common, const float* __restrict__ guide,
                                          const float* __restrict__ norms,
+                                         const float* __restrict__ scale,
                                          float* __restrict__ totals) {
     const Pixel at = plain_pixel(p);
     if (at.y >= p.height || at.x >= p.width) return;
+    const Weighting w = table ? table[at.item] : common;
     float others = 0.0f, largest = 0.0f;
     for_each_offset(p, [&](int dz, int dy, int dx) {
-        const float weight = weight_at(p, guide, norms, at, dz, dy, dx);
+        const float weight = weight_at(p, w, {guide, norms, scale}, at, dz, dy, dx);
         others += weight;
         largest = fmaxf(largest, weight);
     });
-    totals[position(p, at.item, at.z, at.y, at.x)] = inverse_total(p, others, largest);
+    totals[position(p, at.item, at.z, at.y, at.x)] = inverse_total(p, w, others, largest);
 }
 
-extern "C" __global__ void direct_pulls(const Problem p, const float* __restrict__ guide,
+extern "C" __global__ void direct_pulls(const Problem p, const Weighting* __restrict__ table,
+                                        const Weighting common, const float* __restrict__ guide,
                                         const float* __restrict__ values,
                                         const float* __restrict__ norms,
+                                        const float* __restrict__ scale,
                                         const float* __restrict__ totals,
                                         float* __restrict__ change) {
     const Pixel corner = tile_corner(p, PLAIN_ROWS, PLAIN_COLUMNS), at = plain_pixel(p);
+    const Weighting w = table ? table[at.item] : common;
     const int sz = p.spread[0], sy = p.spread[1], sx = p.spread[2];
     const int rows = PLAIN_ROWS + 2 * sy, pitch = PLAIN_COLUMNS + 2 * sx;
     // Threads past the image's edge own no channels, but still weigh and wait with the others.
@@ -64,7 +75,7 @@ extern "C" __global__ void direct_pulls(const Problem p, const float* __restrict
             for (int kz = -sz; kz <= sz; ++kz) {
                 const Pixel q = {at.item, at.z + kz, corner.y - sy + i / pitch,
                                  corner.x - sx + i % pitch};
-                shares += weight_at(p, guide, norms, q, dz, dy, dx) *
+                shares += weight_at(p, w, {guide, norms, scale}, q, dz, dy, dx) *
                           totals[position(p, q.item, q.z, q.y, q.x)];
             }
             shared[i] = shares;

@@ -5,6 +5,7 @@
 // parts, which needs no atomics and so gives the same bits on every run.
 //
 // `parts` has axes (item, channel, part, z, y, x).
+#include "grid.cuh"
 #include "problem.cuh"
 
 extern "C" __global__ void fold_slices(const Problem p, const float* __restrict__ parts,

@@ -2,11 +2,14 @@
 //
 // A thread owns one pixel of one flat image. Pixels come sorted by leaf, so the lanes of a warp
 // mostly walk the same list and read the same candidate's patch, which the cache serves once.
+#include "grid.cuh"
 #include "problem.cuh"
 
-extern "C" __global__ void filter_leaves(const Problem p, const float* __restrict__ guide,
+extern "C" __global__ void filter_leaves(const Problem p, const Weighting w,
+                                         const float* __restrict__ guide,
                                          const float* __restrict__ values,
                                          const float* __restrict__ norms,
+                                         const float* __restrict__ scale,
                                          const int* __restrict__ pixels,
                                          const int* __restrict__ homes,
                                          const long long* __restrict__ starts,
@@ -24,11 +27,12 @@ extern "C" __global__ void filter_leaves(const Problem p, const float* __restric
         for (long long i = starts[leaf]; i < starts[leaf + 1]; ++i) {
             const int other = candidates[i];
             if (other == pixel) continue;
-            if (p.prunes && fabsf(norms[other] - norms[pixel]) > p.prune) continue;
+            const float scales = scale ? scale[pixel] * scale[other] : 1.0f;
+            if (norms && fabsf(norms[other] - norms[pixel]) * scales > w.prune) continue;
             const int dy = other / p.width - at.y, dx = other % p.width - at.x;
             const float apart = locality * ((float)dy * dy + (float)dx * dx);
-            const float squares = patch_squares(p, guide, at, 0, dy, dx) + apart;
-            const float weight = weight_of(squares, p.gain, p.lift, 0.0f);
+            const float squares = patch_squares(p, guide, at, 0, dy, dx) * scales * scales + apart;
+            const float weight = weight_of(squares, w.gain, w.lift, 0.0f);
             others += weight;
             largest = fmaxf(largest, weight);
             FOR(k, 4) if (first + k < p.value_channels) {
@@ -37,7 +41,7 @@ extern "C" __global__ void filter_leaves(const Problem p, const float* __restric
             }
         }
         FOR(k, 4) if (first + k < p.value_channels) {
-            change[(first + k) * plane + pixel] = pulls[k] * inverse_total(p, others, largest);
+            change[(first + k) * plane + pixel] = pulls[k] * inverse_total(p, w, others, largest);
         }
     }
 }

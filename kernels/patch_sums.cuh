@@ -5,7 +5,7 @@
 // subtracted, so a hot pixel leaves no rounding error outside its own patches.
 #pragma once
 
-// Include problem.cuh first.
+// Include grid.cuh first.
 
 // out[i] = sum over k of taps[k] * in[i + k], or the plain sum where FLAT.
 template <int RADIUS, bool FLAT, int COUNT>

@@ -9,16 +9,17 @@
 // The offset loop reads shared memory and shuffles. It has no barrier, no atomic and no global
 // access. In a volume it runs once for each dz, on slices copied in afresh.
 //
-// Shared memory holds the guide, then the values if they are separate, then the norms. Within a
-// row, columns are dealt out to COLUMNS runs, so the lanes of a warp always read 32 adjacent words.
+// Shared memory holds the guide, then the values if they are separate, the norms and the scale.
+// Within a row, columns are dealt out to COLUMNS runs, so a warp always reads 32 adjacent words.
 //
-// gpu_nlm/backends/cuda/plan.py defines these, and keeps a thread's arrays within its registers:
+// gpu_nlm/backends/cuda/launches.py defines these, and keeps a thread's arrays in its registers:
 //   SWEEP                          PIXELWISE, or TOTALS and then PATCHWISE
 //   PATCH_Z/Y/X, SEARCH_Z/Y/X      the radii
 //   GUIDE_CHANNELS                 the guide's channels
 //   VALUE_CHANNELS                 0 where the values are the guide, or are not needed
-//   BOX, PRUNES, CUTS_OFF, CENTER_IS_MAX    0 or 1
+//   BOX, PRUNES, SCALED, CUTS_OFF, CENTER_IS_MAX    0 or 1
 //   ROWS, COLUMNS, WARPS           the tile
+#include "grid.cuh"
 #include "problem.cuh"
 #include "patch_sums.cuh"
 
@@ -93,12 +94,13 @@ struct Stage {
 using Guide = Stage<0, GUIDE_CHANNELS, GUIDE_SLICES, GUIDE_ROWS>;
 using Values = Stage<Guide::END, VALUE_CHANNELS, PULL_SLICES, ROWS>;
 using Norms = Stage<Values::END, PRUNES, 1, WEIGHT_ROWS>;
+using Scale = Stage<Norms::END, SCALED, 1, WEIGHT_ROWS>;
 
 // What a thread keeps in registers. C++ has no empty arrays; the spare planes are never touched.
 struct Thread {
     float guide[GUIDE_PLANES][COLUMNS][GUIDE_ROWS];
     float values[VALUE_PLANES + 1][COLUMNS][ROWS];
-    float norms[COLUMNS][WEIGHT_ROWS];
+    float norms[COLUMNS][WEIGHT_ROWS], scale[COLUMNS][WEIGHT_ROWS];
     float inverse_totals[COLUMNS][WEIGHT_ROWS];
     float others[COLUMNS][ROWS], largest[COLUMNS][ROWS];
     float pulls[PULL_PLANES + 1][COLUMNS][ROWS];
@@ -113,6 +115,7 @@ __device__ inline void start(Thread& t, const Problem& p, const float* totals, P
         }
         FOR(row, WEIGHT_ROWS) {
             if (PRUNES) t.norms[c][row] = Norms::at(own, 0, c, row);
+            if (SCALED) t.scale[c][row] = Scale::at(own, 0, c, row);
             if (SPREADS) {
                 const int y = corner.y - SPREAD_Y + row;
                 t.inverse_totals[c][row] = totals[position(p, corner.item, corner.z, y, x)];
@@ -127,7 +130,8 @@ __device__ inline void start(Thread& t, const Problem& p, const float* totals, P
 }
 
 // One offset: distances, weights, pruning, and what they add to Z and to the change.
-__device__ inline void visit(Thread& t, const Problem& p, float gain, int dz, int dy, int dx) {
+__device__ inline void visit(Thread& t, const Problem& p, const Weighting& w, int dz, int dy,
+                             int dx) {
     const Cursor moved(dy, dx);
 
     float differences[GUIDE_PLANES][COLUMNS][GUIDE_ROWS], squares[COLUMNS][GUIDE_ROWS];
@@ -140,10 +144,17 @@ __device__ inline void visit(Thread& t, const Problem& p, float gain, int dz, in
 
     float weights[COLUMNS][WEIGHT_ROWS];
     patch_sums<PATCH_Y, PATCH_X, BOX>(squares, p.taps[1], p.taps[2], weights);
-    const float fade = fade_at(p, dz, dy, dx);
+    const float fade = fade_at(w, dz, dy, dx);
     FOR(row, WEIGHT_ROWS) FOR(c, COLUMNS) {
-        float weight = weight_of(weights[c][row], gain, p.lift, fade);
-        if (PRUNES && fabsf(Norms::at(moved, 0, c, row) - t.norms[c][row]) > p.prune) weight = 0.0f;
+        float distance = weights[c][row];
+        float apart = PRUNES ? Norms::at(moved, 0, c, row) - t.norms[c][row] : 0.0f;
+        if (SCALED) {
+            const float scales = Scale::at(moved, 0, c, row) * t.scale[c][row];
+            distance *= scales * scales;
+            apart *= scales;
+        }
+        float weight = weight_of(distance, w.gain, w.lift, fade);
+        if (PRUNES && fabsf(apart) > w.prune) weight = 0.0f;
         if (CUTS_OFF && weight < p.cutoff) weight = 0.0f;
         weights[c][row] = SPREADS ? weight * t.inverse_totals[c][row] : weight;
     }
@@ -199,14 +210,17 @@ __device__ inline void write(const Problem& p, const float (&gathered)[GATHERED]
 // `result` takes 1 / Z after TOTALS, and otherwise the change: in parts, for fold.cu, where a
 // patchwise patch covers several slices.
 extern "C" __global__ void __launch_bounds__(THREADS)
-    tiled_sweep(const Problem p, const float* __restrict__ guide, const float* __restrict__ values,
-                const float* __restrict__ norms, const float* __restrict__ totals,
-                float* __restrict__ result) {
+    tiled_sweep(const Problem p, const Weighting* __restrict__ table, const Weighting common,
+                const float* __restrict__ guide, const float* __restrict__ values,
+                const float* __restrict__ norms, const float* __restrict__ scale,
+                const float* __restrict__ totals, float* __restrict__ result) {
     const Pixel corner = tile_corner(p, ROWS, SPAN - 2 * EDGE);
-    const float gain = BOX ? p.gain * p.taps[0][0] * p.taps[1][0] * p.taps[2][0] : p.gain;
+    Weighting w = table ? table[corner.item] : common;
+    if (BOX) w.gain *= p.taps[0][0] * p.taps[1][0] * p.taps[2][0];
     const auto fill = [&](int dz) {
         Guide::fill(p, guide, corner, dz);
         if (VALUE_CHANNELS) Values::fill(p, values, corner, dz);
+        if (SCALED) Scale::fill(p, scale, corner, dz);
         if (PRUNES) Norms::fill(p, norms, corner, dz);
         __syncthreads();
     };
@@ -226,23 +240,23 @@ extern "C" __global__ void __launch_bounds__(THREADS)
         const unsigned skipped = dz == 0;  // The centre is no candidate.
         ROLLED for (unsigned i = warp; i < WINDOW - skipped; i += WARPS) {
             const unsigned offset = i + (i >= WINDOW / 2 ? skipped : 0);
-            visit(t, p, gain, dz, (int)(offset / WINDOW_WIDTH) - SEARCH_Y,
+            visit(t, p, w, dz, (int)(offset / WINDOW_WIDTH) - SEARCH_Y,
                   (int)(offset % WINDOW_WIDTH) - SEARCH_X);
         }
     }
 
-    float scale[GATHERED];
+    float inverse[GATHERED];
     if (!SPREADS) {
         float largest[GATHERED] = {};
-        gather<false>(t.others, scale);
+        gather<false>(t.others, inverse);
         if (CENTER_IS_MAX) gather<true>(t.largest, largest);
-        FOR(i, GATHERED) scale[i] = inverse_total(p, scale[i], largest[i]);
+        FOR(i, GATHERED) inverse[i] = inverse_total(p, w, inverse[i], largest[i]);
     }
-    if (SWEEP == TOTALS) write(p, scale, result, corner.item, corner);
+    if (SWEEP == TOTALS) write(p, inverse, result, corner.item, corner);
     FOR(plane, PULL_PLANES) {
         float pulls[GATHERED];
         gather<false>(t.pulls[plane], pulls);
-        if (!SPREADS) FOR(i, GATHERED) pulls[i] *= scale[i];
+        if (!SPREADS) FOR(i, GATHERED) pulls[i] *= inverse[i];
         write(p, pulls, result, (long long)corner.item * PULL_PLANES + plane, corner);
     }
 }

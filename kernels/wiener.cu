@@ -6,18 +6,24 @@
 // takes all vertical frequencies there. The first pass finds the patches' weights. The second
 // filters back what is to be removed: down in registers, and across by shuffle.
 //
-// Shared memory: guide and values, SIDE x SIDE each, then both filtered across, SIDE x 32 each.
-// gpu_nlm/backends/cuda/plan.py defines SIZE and SHARPNESS.
-#include "problem.cuh"
+// Shared memory: guide and values, SIDE x SIDE each, then both filtered across, SIDE x 32 each,
+// then the spectrum. gpu_nlm/backends/cuda/launches.py defines SIZE, SHARPNESS and SCALED.
+#include "grid.cuh"
 
-// Passed by value. BANK in plan.py has the same layout.
+// Each channel counts as an item of the Shape.
 struct Bank {
-    float basis[16][16], inverse_noise[16][16], rounding;
+    int channels;
+    float basis[16][16], rounding;
+};
+
+// An item's strengths: 1 / noise is the product of two of these.
+struct Spectrum {
+    float inverse[16];
 };
 
 constexpr int WARPS = 4, THREADS = WARPS * LANES, ROWS = LANES / WARPS;
 constexpr int EDGE = SIZE - 1, SIDE = LANES + EDGE, KEPT = LANES - EDGE, REACH = ROWS + EDGE;
-constexpr int ACROSS = 2 * SIDE * SIDE;
+constexpr int ACROSS = 2 * SIDE * SIDE, SPECTRUM = ACROSS + 2 * SIDE * LANES;
 
 static_assert(2 <= SIZE && SIZE <= 16, "Bank holds 16 frequencies");
 static_assert(WARPS * REACH <= 2 * SIDE, "the warps' sums are added where the filtered tiles were");
@@ -44,9 +50,9 @@ __device__ inline void filter_across(const Bank& bank, int v, float (&columns)[P
 }
 
 // The share of coefficient (u, v) that is removed, given a column of the guide filtered across.
-__device__ inline float lost(const Bank& bank, int u, int v, const float* column) {
-    const float coefficient = dot(column, bank.basis[u]);
-    float ratio = coefficient * coefficient * bank.inverse_noise[u][v];
+__device__ inline float lost(const Bank& bank, int u, int v, const float* column, float scale) {
+    const float coefficient = dot(column, bank.basis[u]) * scale;
+    float ratio = coefficient * coefficient * (shared[SPECTRUM + u] * shared[SPECTRUM + v]);
     FOR(i, SHARPNESS) ratio *= ratio;
     return 1.0f / (1.0f + ratio);
 }
@@ -68,9 +74,15 @@ __device__ inline void gather(const float (&owed)[REACH], float (&sums)[ROWS]) {
 }
 
 extern "C" __global__ void __launch_bounds__(THREADS)
-    wiener_shrink(const Problem p, const Bank bank, const float* __restrict__ guide,
-                  const float* __restrict__ values, float* __restrict__ change) {
+    wiener_shrink(const Shape p, const Bank bank, const Spectrum* __restrict__ table,
+                  const Spectrum common, const float* __restrict__ guide,
+                  const float* __restrict__ values, const float* __restrict__ scale,
+                  float* __restrict__ change) {
     const Pixel corner = tile_corner(p, KEPT, KEPT);
+    const int item = corner.item / bank.channels;
+    if (threadIdx.x == 0) {
+        FOR(k, SIZE) shared[SPECTRUM + k] = table ? table[item].inverse[k] : common.inverse[k];
+    }
     for (int i = threadIdx.x; i < SIDE * SIDE; i += THREADS) {
         const int y = corner.y - EDGE + i / SIDE, x = corner.x - EDGE + i % SIDE;
         const long long at = position(p, corner.item, corner.z, y, x);
@@ -78,13 +90,19 @@ extern "C" __global__ void __launch_bounds__(THREADS)
         shared[SIDE * SIDE + i] = values[at];
     }
 
-    float weights[ROWS];
-    FOR(row, ROWS) weights[row] = 1.0f;
+    float weights[ROWS], scales[ROWS];
+    FOR(row, ROWS) {
+        const int y = corner.y - EDGE + SIZE / 2 + threadIdx.x / LANES * ROWS + row;
+        const int x = corner.x - EDGE + SIZE / 2 + threadIdx.x % LANES;
+        const float at_middle = SCALED ? scale[position(p, item, corner.z, y, x)] : 1.0f;
+        scales[row] = at_middle * at_middle;
+        weights[row] = 1.0f;
+    }
     ROLLED for (int v = 0; v < SIZE; ++v) {
         float columns[1][REACH];
         filter_across(bank, v, columns);
         ROLLED for (int u = v == 0; u < SIZE; ++u) FOR(row, ROWS) {
-            const float kept = 1.0f - lost(bank, u, v, columns[0] + row);
+            const float kept = 1.0f - lost(bank, u, v, columns[0] + row, scales[row]);
             weights[row] = fmaf(kept, kept, weights[row]);
         }
     }
@@ -95,7 +113,7 @@ extern "C" __global__ void __launch_bounds__(THREADS)
         float columns[2][REACH], down[REACH] = {};
         filter_across(bank, v, columns);
         ROLLED for (int u = v == 0; u < SIZE; ++u) FOR(row, ROWS) {
-            const float share = lost(bank, u, v, columns[0] + row);
+            const float share = lost(bank, u, v, columns[0] + row, scales[row]);
             const float part = weights[row] * share * dot(columns[1] + row, bank.basis[u]);
             FOR(k, SIZE) down[row + k] = fmaf(part, bank.basis[u][k], down[row + k]);
         }

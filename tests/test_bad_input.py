@@ -37,10 +37,20 @@ def test_bad_images(image, error, message):
 @pytest.mark.parametrize(
     "name",
     [
-        "sigma", "h", "prune", "patch_sigma", "patch_radius", "search_radius", "data_range",
-        "threads", "iterations", "step", "overlap", "locality",
+        "sigma",
+        "h",
+        "prune",
+        "patch_sigma",
+        "patch_radius",
+        "search_radius",
+        "data_range",
+        "threads",
+        "iterations",
+        "step",
+        "overlap",
+        "locality",
     ],
-)  # fmt: skip
+)
 def test_bad_numbers(name, value):
     with pytest.raises((ValueError, TypeError), match=f"^{name} must"):
         denoise(IMAGE, **{name: value})

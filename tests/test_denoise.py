@@ -7,10 +7,10 @@ import pytest
 
 from gpu_nlm import denoise
 from gpu_nlm.backends.interface import Backend
-from gpu_nlm.options import CHOICES
+from gpu_nlm.plan.options import CHOICES
 
+from .backends.naive import naive
 from .images import SMALL, assert_close, noisy, psnr, scene
-from .naive import naive
 
 INTEGERS = [f"{kind}{size}" for kind in "iu" for size in (1, 2, 4, 8)]
 FLOATS = ["f2", "f4", "f8", "g"]
@@ -215,9 +215,14 @@ def test_blocks_give_the_same_bits_as_the_whole(monkeypatch, arguments, in_place
     monkeypatch.setattr(Backend, "budget", lambda self, wanted: wanted // 5)
     calls = []
     found = denoise(
-        image, 15, backend="cpu", out=image if in_place else None,
-        progress=lambda *call: calls.append(call), **SMALL, **arguments,
-    )  # fmt: skip
+        image,
+        15,
+        backend="cpu",
+        out=image if in_place else None,
+        progress=lambda *call: calls.append(call),
+        **SMALL,
+        **arguments,
+    )
     assert np.array_equal(found, whole)
     assert len(calls) > 5
     assert calls == sorted(calls)

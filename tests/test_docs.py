@@ -10,9 +10,9 @@ import pytest
 
 import gpu_nlm
 
+from .cli.test_command import IMAGE, save
 from .command import command
 from .images import noisy, scene
-from .test_command import IMAGE, save
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -8,15 +8,23 @@ import pytest
 from gpu_nlm import denoise, split_error
 from gpu_nlm.error_analysis import split
 
+from .backends.naive import naive
 from .images import SMALL, assert_close, noisy, scene
-from .naive import naive
 
 # case: (E+, E-, residual noise, distortion)
 CASES = {
-    "a": (0, 0, 0, 0), "b": (-2, 0, 2, 0), "c": (0, -3, 0, 3), "d": (2, 3, 2, 3),
-    "e": (-2, -3, 2, 3), "f": (5, -3, 2, 0), "g": (1, -3, 0, 2), "h": (3, -3, 0, 0),
-    "i": (-5, 3, 2, 0), "j": (-1, 3, 0, 2), "k": (-3, 3, 0, 0),
-}  # fmt: skip
+    "a": (0, 0, 0, 0),
+    "b": (-2, 0, 2, 0),
+    "c": (0, -3, 0, 3),
+    "d": (2, 3, 2, 3),
+    "e": (-2, -3, 2, 3),
+    "f": (5, -3, 2, 0),
+    "g": (1, -3, 0, 2),
+    "h": (3, -3, 0, 0),
+    "i": (-5, 3, 2, 0),
+    "j": (-1, 3, 0, 2),
+    "k": (-3, 3, 0, 0),
+}
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -32,9 +40,15 @@ def test_the_maps_follow_equations_8_to_12(backend, aggregation):
         clean, image, 15, h=14, prune=11, aggregation=aggregation, backend=backend, **SMALL
     )
     of_noise, averaged = naive(
-        image[None, None], np.stack([image - clean, clean])[:, None],
-        (0, 1, 1), (0, 2, 2), 14, 450, 11, patchwise=aggregation == "patchwise",
-    )[:, 0]  # fmt: skip
+        image[None, None],
+        np.stack([image - clean, clean])[:, None],
+        (0, 1, 1),
+        (0, 2, 2),
+        14,
+        450,
+        11,
+        patchwise=aggregation == "patchwise",
+    )[:, 0]
     left, lost = split(of_noise, averaged - clean)
     assert_close(found.residual_noise, left, 1e-3)
     assert_close(found.distortion, lost, 1e-3)
@@ -44,12 +58,17 @@ def test_the_maps_follow_equations_8_to_12(backend, aggregation):
 @pytest.mark.parametrize(
     "arguments",
     [
-        {}, {"search": "tree", "search_radius": math.inf}, {"iterations": 2}, {"adapt": "h"},
-        {"sigma": [10, 15, 0]}, {"guide": scene((16, 18, 3)), "sigma": [10, 15, 20]},
-        {"mask": np.eye(16, 18) == 0}, {"sigma": np.linspace(10, 20, 18)[None]},
+        {},
+        {"search": "tree", "search_radius": math.inf},
+        {"iterations": 2},
+        {"adapt": "h"},
+        {"sigma": [10, 15, 0]},
+        {"guide": scene((16, 18, 3)), "sigma": [10, 15, 20]},
+        {"mask": np.eye(16, 18) == 0},
+        {"sigma": np.linspace(10, 20, 18)[None]},
     ],
     ids=lambda arguments: "-".join(arguments),
-)  # fmt: skip
+)
 def test_the_parts_sum_to_the_error_of_denoise_at_every_pixel(arguments):
     clean, image = scene((16, 18, 3)), noisy((16, 18, 3))
     arguments = {"sigma": 15, **SMALL, **arguments}

@@ -2,18 +2,28 @@
 
 import numpy as np
 
-from .interface import Backend, Filter
+from .actions import Conversion, Filter, Load, Store, channel_strengths, weighting
+from .interface import Backend, Place, Planes
 from .reference import Reference
 
 
 def self_check(backend: Backend) -> float:
     """A back end's worst error against the reference, on a small image in 0 to 1."""
     # A step, so that pruning acts, but with no candidate near the threshold.
-    image = np.sin(np.arange(240.0) ** 2).reshape(1, 1, 1, 12, 20) / 16 + 0.1
+    image = np.sin(np.arange(240, dtype=np.float32) ** 2).reshape(1, 1, 1, 12, 20) / 16 + 0.1
     image[..., 10:] += 0.8
-    nlm = Filter((0, 1, 1), (0, 1, 3), h=0.4, bias=0.002, prune=0.7, patchwise=True)
-    found = np.empty(image.shape, backend.real)
+    return float(abs(_filtered(backend, image) - _filtered(Reference(), image)).max())
+
+
+def _filtered(backend: Backend, image: np.ndarray) -> np.ndarray:
+    nlm = Filter((0, 1, 1), (0, 1, 3), patchwise=True, prunes=True)
+    strengths = weighting(0.4, bias=0.002, prune=0.7)
+    conversion, unscaled = Conversion((0,)), channel_strengths(1, 1)
+    result = np.empty_like(image)
     with backend.active():
-        planes = backend.fetch(image).astype(backend.real, order="C")
-        backend.store(found, backend.change(nlm, planes, planes, lambda _: None))
-    return float(abs(found - Reference().change(nlm, image, image, lambda _: None)).max())
+        pixels = backend.fetch(image.copy())
+        loaded = backend.load(Load(conversion), unscaled, Place(), pixels, None)
+        change = backend.filter(nlm, strengths, Planes(loaded, loaded), lambda _: None)
+        backend.store(Store(conversion), unscaled, Place(), pixels, pixels, change, None, None)
+        backend.deliver(result, pixels)
+    return result

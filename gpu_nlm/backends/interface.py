@@ -1,131 +1,51 @@
-"""What a back end is asked to compute, and what it offers in return."""
+"""What a back end offers: a method for each action in actions.py, and a place for arrays."""
 
-import math
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Hashable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from types import ModuleType
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+
+from .actions import Action, Blur, Filter, Formula, Load, Radii, Store, Tree, Wiener
 
 Array: TypeAlias = Any
 """A NumPy or a CuPy array."""
 
-Radii: TypeAlias = tuple[int, int, int]
-"""One radius for each of z, y and x. A flat image has 0 for z."""
-
 Tick: TypeAlias = Callable[[float], None]
-"""Told what share of one call's work is done, from 0 to 1."""
-
-CENTER_FLOOR = 1e-8
-"""The least centre weight. A pixel whose other weights all underflow keeps its value."""
+"""Told what share of one action's work is done, from 0 to 1."""
 
 TOLERANCE = 1e-4
 """How far any pixel may be from the reference's, as a share of the data range."""
 
-MAX_PATCH_RADIUS = 32
-MAX_SEARCH_RADIUS = 128
-
-ROUNDING = 2.0**-19
-"""A Wiener step's change is dropped under this share of the value, so a constant stays constant."""
-
-LARGEST = 2.0**50
-"""Back ends may assume that no input is larger, so that sums of squares fit a float32."""
+TREE_PLANES = 24
+"""What a tree's lists of candidates take, counted in planes."""
 
 
 class BackendError(RuntimeError):
     """A back end cannot run here. The message gives the reason and the cure."""
 
 
-@dataclass(frozen=True)
-class Filter:
-    """One pass of the filter in docs/filter.md, in the units of the guide."""
+class Planes(NamedTuple):
+    """What the filter and the Wiener step read. It is faster where `values is guide`."""
 
-    patch_radius: Radii
-    search_radius: Radii
-    h: float
-    bias: float = 0.0
-    """Taken off every squared distance: 2 sigma^2, or 0."""
-    prune: float = math.inf
-    patch_sigma: float = math.inf
-    falloff: tuple[float, float, float] = (math.inf, math.inf, math.inf)
-    """Standard deviation, in pixels on each axis, of a Gaussian that fades distant candidates."""
-    center: float | None = None
-    """The centre's weight. None takes the largest other weight in the window."""
-    patchwise: bool = False
-    pedestal: float = 0.0
-    """A constant already taken off the guide. Only the norms, and so pruning, depend on it."""
-    cutoff: float = 0.0
-    """Smaller weights are 0, as in scikit-image and OpenCV."""
-    even_patch: bool = False
-    """Leave out the patch's first row on each axis, as scikit-image does. Pixelwise, unpruned."""
-
-    @property
-    def prunes(self) -> bool:
-        return self.prune < math.inf
-
-    @property
-    def is_box(self) -> bool:
-        return self.patch_sigma == math.inf and not self.even_patch
-
-    @property
-    def spread(self) -> Radii:
-        """How far from its own pixel a weight is used."""
-        return self.patch_radius if self.patchwise else (0, 0, 0)
-
-    @property
-    def halo(self) -> Radii:
-        """How far away a pixel can be and still change the result."""
-        z, y, x = map(sum, zip(self.search_radius, self.patch_radius, self.spread, strict=True))
-        return z, y, x
-
-    def taps(self) -> list[np.ndarray]:
-        """The patch kernel g as one factor for each axis. Each sums to 1."""
-        with np.errstate(over="ignore"):
-            bells = [
-                np.exp(-0.5 * (np.arange(-radius, radius + 1) / self.patch_sigma) ** 2)
-                for radius in self.patch_radius
-            ]
-        for bell in bells:
-            bell[0] *= not self.even_patch or len(bell) == 1
-        return [bell / bell.sum() for bell in bells]
-
-    def exponent(self) -> tuple[float, float, list[float]]:
-        """(gain, lift, fade), such that log2 w = min(gain * d^2 + lift, 0) + fade . offset^2.
-
-        The compiled back ends use this form. The bounds keep its terms within float32.
-        """
-        gain = -math.log2(math.e) / min(max(self.h, 1 / LARGEST), LARGEST) ** 2
-        fade = [-0.5 * math.log2(math.e) / width**2 for width in self.falloff]
-        return gain, min(-gain * self.bias, 1e38), fade
+    guide: Array
+    values: Array
+    scale: Array | None = None
 
 
-@dataclass(frozen=True)
-class Wiener:
-    """Shrinks the cosine coefficients of every square patch, each channel and slice by itself.
+class Place(NamedTuple):
+    """Where a plan's planes lie among the pixels."""
 
-    Where the guide's coefficient is c, the values' keeps the share r / (1 + r), with
-    r = (c^2 / noise)^(2^sharpness). The mean is always kept. The patches that cover a pixel are
-    then averaged, each with weight 1 / (sum of its shares squared).
-    """
+    items: np.ndarray | None = None
+    """The item of the pixels that each item of the planes stands for. None for all, in order."""
+    origin: Radii = (0, 0, 0)
+    """Where the planes start in the whole image."""
+    corner: Radii = (0, 0, 0)
+    """Where in the planes the part that is stored starts."""
 
-    noise: tuple[float, ...]
-    """One factor for each frequency along an axis, and so as many as the patch's side, at most 16.
-    A coefficient's noise is the product of its two."""
-    sharpness: int = 0
-
-    @property
-    def size(self) -> int:
-        return len(self.noise)
-
-    @property
-    def halo(self) -> Radii:
-        return 0, self.size - 1, self.size - 1
-
-    def inverse_noise(self) -> np.ndarray:
-        """By vertical, then horizontal frequency."""
-        return 1 / np.outer(self.noise, self.noise)
+    def count(self, pixels: Array) -> int:
+        return len(pixels if self.items is None else self.items)
 
 
 @dataclass(frozen=True)
@@ -140,71 +60,90 @@ class Leaves:
     """Where each leaf's candidates start, and then where the last one's end, as int64."""
     candidates: np.ndarray
     """As int32. A pixel may be among its own, and is then passed over."""
-    locality: float = 0.0
-    """This times the squared distance between two pixels is added to that between their patches."""
-
-
-def cosines(size: int) -> np.ndarray:
-    """The orthonormal DCT-II, a frequency a row."""
-    basis = np.cos(np.pi * np.outer(np.arange(size), np.arange(size) + 0.5) / size)
-    return basis / np.linalg.norm(basis, axis=1, keepdims=True)
 
 
 class Backend:
-    """Runs the filter. This base holds what the back ends that work in host memory share."""
+    """Runs actions. Borders are mirrored. This base holds what the back ends on the host share."""
 
     name: str
-    xp: ModuleType = np
-    """The array library that `change` takes and returns."""
     real: type[np.floating[Any]] = np.float32
-
-    def owns(self, array: Array) -> bool:
-        """Whether `fetch` returns the array itself."""
-        return isinstance(array, self.xp.ndarray)
+    """The type of its planes."""
+    limits: Hashable = None
+    """What, beside its name, decides the memory that an action takes."""
 
     def describe(self) -> str:
         return self.name
 
-    def change(self, nlm: Filter, guide: Array, values: Array, tick: Tick) -> Array:
-        """Return the filtered values minus the values.
+    def load(
+        self, load: Load, strengths: np.ndarray, place: Place, pixels: Array, mask: Array | None
+    ) -> Array:
+        raise NotImplementedError
 
-        The arrays are C-contiguous, of type `real`, with axes (batch, channel, z, y, x). They may
-        differ in channels, and `values is guide` is faster. Borders are mirrored.
+    def store(
+        self, store: Store, strengths: np.ndarray, place: Place, target: Array, *reads: Array | None
+    ) -> None:
+        """`target` has the size of the part that is stored, and may be that part of the pixels."""
+        raise NotImplementedError
 
-        Returning the change lets the caller add it to data of any precision: what the filter
-        leaves alone then comes back bit for bit.
+    def filter(self, nlm: Filter, strengths: np.ndarray, planes: Planes, tick: Tick) -> Array:
+        raise NotImplementedError
+
+    def filter_leaves(
+        self, nlm: Filter, strengths: np.ndarray, planes: Planes, leaves: Leaves
+    ) -> Array:
+        """As `filter`, pixelwise on one flat image, with the leaves in place of the window."""
+        raise NotImplementedError
+
+    def shrink(self, wiener: Wiener, strengths: np.ndarray, planes: Planes) -> Array:
+        raise NotImplementedError
+
+    def blur(self, blur: Blur, values: Array) -> Array:
+        raise NotImplementedError
+
+    def apply(
+        self, formula: Formula, strengths: np.ndarray, place: Place, *operands: Array | None
+    ) -> Array:
+        raise NotImplementedError
+
+    def scratch_planes(self, action: Action, channels: tuple[int, ...], shared: bool) -> int:
+        """How many one-channel planes an action holds beside its arrays.
+
+        `channels` are those of what it reads, 0 for nothing. `shared` says that the values are the
+        guide.
         """
-        raise NotImplementedError
+        return TREE_PLANES if isinstance(action, Tree) else 0
 
-    def change_in_leaves(self, nlm: Filter, guide: Array, values: Array, leaves: Leaves) -> Array:
-        """As `change`, pixelwise on one flat image, with the leaves in place of the window."""
-        raise NotImplementedError
-
-    def shrink(self, wiener: Wiener, guide: Array, values: Array) -> Array:
-        """As `change`, for arrays of one shape."""
-        raise NotImplementedError
-
-    def planes_needed(self, nlm: Filter, guide_channels: int, separate_channels: int) -> int:
-        """How many single-channel arrays `change` holds at its peak, its result included.
-
-        `separate_channels` counts the values' channels, or is 0 where they are the guide.
-        """
-        return separate_channels or guide_channels
+    def kernels(self, action: Action, channels: tuple[int, ...], shared: bool) -> list[str]:
+        """What it launches for an action, where it launches anything."""
+        return []
 
     def budget(self, wanted: int) -> int:
-        """How many bytes one block of work may take, where the whole job would take `wanted`."""
+        """How many bytes one block may take, where the whole call would take `wanted`."""
         return min(wanted, 256 * 2**20)
 
     def active(self) -> AbstractContextManager[Any]:
         """The context in which this back end's arrays are made and used."""
-        return nullcontext()
+        return np.errstate(over="ignore", invalid="ignore", under="ignore")
+
+    def owns(self, array: Array) -> bool:
+        """Whether `load` and `store` can reach the array where it is."""
+        return isinstance(array, np.ndarray)
+
+    def held_as(self, dtype: np.dtype) -> np.dtype:
+        """The type of an array of this type once it is fetched."""
+        return dtype
 
     def fetch(self, array: Array) -> Array:
-        """The array, where this back end can read it."""
-        return array if isinstance(array, np.ndarray) else array.get()
+        """The array itself if this back end owns it, and otherwise a copy that it does own."""
+        host = array if isinstance(array, np.ndarray) else array.get()
+        return host.astype(self.held_as(host.dtype), copy=False)
 
-    def store(self, target: Array, result: Array) -> None:
-        """Write one of this back end's arrays into `target`, wherever that is."""
+    def empty_like(self, array: Array, dtype: np.dtype) -> Array:
+        """In the memory order of an array that this back end owns."""
+        return np.empty_like(array, self.held_as(dtype))
+
+    def deliver(self, target: Array, result: Array) -> None:
+        """Copy an array that this back end owns into `target`, wherever that is."""
         if not isinstance(target, np.ndarray):
             import cupy
 

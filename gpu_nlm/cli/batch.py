@@ -11,12 +11,13 @@ from typing import Any
 import click
 import numpy as np
 
-from .. import backends, io
-from ..denoiser import Denoiser
+from .. import io
 from ..io.picture import Picture
-from ..options import Options
-from ..progress import BAR_DELAY
-from ..task import Task, prepare
+from ..plan.options import Options
+from ..run.call import Call, borrow_call
+from ..run.complete import Outcome
+from ..run.engine import Engine
+from ..run.progress import BAR_DELAY
 from . import parts
 from .paths import Pair
 from .text import describe, printable
@@ -28,18 +29,18 @@ FILE_ERRORS = (io.FileError, ValueError, TypeError, MemoryError)
 
 
 @dataclass
-class Work:
+class File:
     """A file between reading and writing."""
 
     pair: Pair
     picture: Picture
     arranged: list[parts.Arranged]
-    tasks: list[Task]
-    results: list[np.ndarray] = field(default_factory=list)
+    calls: list[Call]
+    outcomes: list[Outcome] = field(default_factory=list)
 
 
 class Batch:
-    """Reads on some threads, filters through `Denoiser.map`, and writes on others."""
+    """Reads on some threads, filters through `Engine.map`, and writes on others."""
 
     def __init__(self, options: Options, max_megapixels: float, quiet: bool, files: int) -> None:
         from tqdm import tqdm
@@ -48,10 +49,13 @@ class Batch:
         self.companions: dict[str, Picture] = {}
         self.written = self.failed = 0
         self.bar = tqdm(
-            total=files, delay=BAR_DELAY, leave=False, disable=quiet,
+            total=files,
+            delay=BAR_DELAY,
+            leave=False,
+            disable=quiet,
             mininterval=0.1 if sys.stderr.isatty() else 5,
             bar_format="{percentage:3.0f}%|{bar}| {elapsed}<{remaining}",
-        )  # fmt: skip
+        )
 
     def say(self, message: str, problem: bool = False) -> None:
         if self.quiet and not problem:
@@ -67,10 +71,10 @@ class Batch:
 
     def run(self, pairs: list[Pair]) -> None:
         pool = ThreadPoolExecutor(2 * AHEAD)
-        writing: deque[tuple[Work, Future[None]]] = deque()
+        writing: deque[tuple[File, Future[None]]] = deque()
         try:
-            for work in self._filtered(self._loaded(pairs, pool)):
-                writing.append((work, pool.submit(self._write, work)))
+            for file in self._filtered(self._loaded(pairs, pool)):
+                writing.append((file, pool.submit(self._write, file)))
                 while writing and (len(writing) > AHEAD or writing[0][1].done()):
                     self._report(*writing.popleft())
             while writing:
@@ -78,7 +82,7 @@ class Batch:
         finally:
             pool.shutdown(cancel_futures=True)
 
-    def _loaded(self, pairs: list[Pair], pool: ThreadPoolExecutor) -> Iterator[Work]:
+    def _loaded(self, pairs: list[Pair], pool: ThreadPoolExecutor) -> Iterator[File]:
         reading = deque(pool.submit(self._load, pair) for pair in pairs[:AHEAD])
         for index, pair in enumerate(pairs):
             reading.extend(pool.submit(self._load, p) for p in pairs[index + AHEAD :][:1])
@@ -88,17 +92,17 @@ class Batch:
                 self.fail(pair, error)
                 self.bar.update()
 
-    def _load(self, pair: Pair) -> Work:
+    def _load(self, pair: Pair) -> File:
         picture = io.read(pair.source, self.max_megapixels)
         io.check_fits(picture, pair.target)
         arranged = [parts.arrange(part, self.options) for part in picture.parts]
-        tasks = [
-            prepare(
+        calls = [
+            borrow_call(
                 a.array, a.options, progress=self._tracker(1 / len(arranged)), **self._beside(a, i)
             )
             for i, a in enumerate(arranged)
         ]
-        return Work(pair, picture, arranged, tasks)
+        return File(pair, picture, arranged, calls)
 
     def _beside(self, arranged: parts.Arranged, index: int) -> dict[str, np.ndarray]:
         """The arrays that go with a part, arranged as it is."""
@@ -118,50 +122,51 @@ class Batch:
 
         return track
 
-    def _filtered(self, works: Iterator[Work]) -> Iterator[Work]:
-        started: deque[Work] = deque()
+    def _filtered(self, opened: Iterator[File]) -> Iterator[File]:
+        started: deque[File] = deque()
 
-        def tasks() -> Iterator[Task]:
-            for work in works:
-                started.append(work)
-                yield from work.tasks
+        def calls() -> Iterator[Call]:
+            for file in opened:
+                started.append(file)
+                yield from file.calls
 
         # The first file is read before a back end starts, so that a bad one fails at once.
-        remaining = tasks()
+        remaining = calls()
         if (first := next(remaining, None)) is None:
             return
-        backend = backends.select(self.options.backend, self.options.threads)
-        self.say(f"Back end: {backend.describe()}")
-        denoiser = Denoiser(backend=self.options.backend, threads=self.options.threads)
-        frames: Iterator[Task] = itertools.chain([first], remaining)
+        engine = Engine(self.options)
+        self.say(f"Back end: {engine.backend().describe()}")
+        remaining = itertools.chain([first], remaining)
         while True:
             try:
-                for result in denoiser.map(frames):
-                    started[0].results.append(result)
-                    if len(started[0].results) == len(started[0].tasks):
+                for outcome in engine.map(remaining):
+                    started[0].outcomes.append(outcome)
+                    if len(started[0].outcomes) == len(started[0].calls):
                         yield started.popleft()
                 return
-            except MemoryError as error:
+            except FILE_ERRORS as error:
                 self.fail(started.popleft().pair, error)
-                frames = tasks()
+                remaining = calls()
 
-    def _write(self, work: Work) -> None:
-        pairs = zip(work.arranged, work.results, strict=True)
-        work.picture.parts = [arranged.restored(result) for arranged, result in pairs]
-        io.write(work.picture, work.pair.target)
+    def _write(self, file: File) -> None:
+        pairs = zip(file.arranged, file.outcomes, strict=True)
+        file.picture.parts = [arranged.restored(outcome.result) for arranged, outcome in pairs]
+        io.write(file.picture, file.pair.target)
 
-    def _report(self, work: Work, writing: Future[None]) -> None:
+    def _report(self, file: File, writing: Future[None]) -> None:
         try:
             writing.result()
         except FILE_ERRORS as error:
-            return self.fail(work.pair, error)
+            return self.fail(file.pair, error)
         self.written += 1
         done = [
             "bilevel, so copied unchanged"
             if arranged.part.bilevel
-            else f"{self.options.preset}, {describe(task.jobs)}"
-            for arranged, task in zip(work.arranged, work.tasks, strict=True)
+            else f"{self.options.preset}, {describe(call.request, outcome.measurements)}"
+            for arranged, call, outcome in zip(
+                file.arranged, file.calls, file.outcomes, strict=True
+            )
         ]
-        self.say(f"{work.pair.source} -> {work.pair.target}: {'; '.join(dict.fromkeys(done))}")
-        for note in work.picture.notes:
-            self.say(f"Note: {work.pair.source}: {note}.", problem=True)
+        self.say(f"{file.pair.source} -> {file.pair.target}: {'; '.join(dict.fromkeys(done))}")
+        for note in file.picture.notes:
+            self.say(f"Note: {file.pair.source}: {note}.", problem=True)

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from .. import io
-from ..options import Options
+from ..plan.options import Options
 from . import flags
 from .batch import Batch
 from .paths import pair_up
@@ -26,9 +26,17 @@ from .text import printable
 @flags.settings
 @click.option("-q", "--quiet", is_flag=True, help="Print only problems.")
 def denoise(
-    inputs: tuple[Path, ...], output: str, overwrite: bool, resume: bool, guide: Path | None,
-    mask: Path | None, scheduler: str | None, max_megapixels: float, quiet: bool, **settings: Any,
-) -> None:  # fmt: skip
+    inputs: tuple[Path, ...],
+    output: str,
+    overwrite: bool,
+    resume: bool,
+    guide: Path | None,
+    mask: Path | None,
+    scheduler: str | None,
+    max_megapixels: float,
+    quiet: bool,
+    **settings: Any,
+) -> None:
     """Denoise image files, the folders that hold them, or one Zarr array.
 
     The exit status is 1 if any file failed; the others are still done.

@@ -10,7 +10,7 @@ import click
 
 from .. import io
 from ..api import estimate_noise
-from ..options import Options
+from ..plan.options import Options
 from . import flags, parts
 from .paths import files_in
 from .text import printable

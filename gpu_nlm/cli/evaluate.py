@@ -10,10 +10,13 @@ from typing import Any
 import click
 import numpy as np
 
-from ..backends.interface import Filter
+from ..backends.actions import Filter, weighting
+from ..backends.interface import Planes
 from ..backends.reference import weights
-from ..options import CHOICES, Options
-from ..task import prepare
+from ..plan.method import method_for
+from ..plan.options import CHOICES, Options
+from ..run.call import borrow_call
+from ..run.measure import measure
 from . import figures, flags, trial
 from .text import describe
 
@@ -45,9 +48,15 @@ def _shared_flags(command: Callable[..., None]) -> Callable[..., None]:
 @click.command()
 @_shared_flags
 def evaluate(
-    clean: Path, noisy: Path | None, seed: int, output: Path | None, overwrite: bool, as_json: bool,
-    max_megapixels: float, **settings: Any,
-) -> None:  # fmt: skip
+    clean: Path,
+    noisy: Path | None,
+    seed: int,
+    output: Path | None,
+    overwrite: bool,
+    as_json: bool,
+    max_megapixels: float,
+    **settings: Any,
+) -> None:
     """Measure the error against CLEAN, split into noise left (RN) and distortion (CD)."""
     if output:
         figures.check_path(output, overwrite)
@@ -59,7 +68,8 @@ def evaluate(
         return click.echo(
             json.dumps({"psnr_noisy": case.psnr(case.noisy), **outcome.figures}, indent=2)
         )
-    click.echo(f"{case.options.preset}, {describe(prepare(case.noisy, case.options).jobs)}")
+    call = borrow_call(case.noisy, case.options)
+    click.echo(f"{case.options.preset}, {describe(call.request, measure(call))}")
     click.echo(
         f"noisy:    {_line({'psnr': case.psnr(case.noisy)})}\ndenoised: {_line(outcome.figures)}"
     )
@@ -70,18 +80,27 @@ def evaluate(
 @click.command()
 @_shared_flags
 @click.option(
-    "--vary", multiple=True, metavar="NAME[=V,V...]",
+    "--vary",
+    multiple=True,
+    metavar="NAME[=V,V...]",
     help=f"One of {', '.join(SWEPT).replace('_', '-')}. Repeatable. [default: all]",
-)  # fmt: skip
+)
 def sweep(
-    clean: Path, noisy: Path | None, seed: int, output: Path | None, overwrite: bool, as_json: bool,
-    max_megapixels: float, vary: tuple[str, ...], **settings: Any,
-) -> None:  # fmt: skip
+    clean: Path,
+    noisy: Path | None,
+    seed: int,
+    output: Path | None,
+    overwrite: bool,
+    as_json: bool,
+    max_megapixels: float,
+    vary: tuple[str, ...],
+    **settings: Any,
+) -> None:
     """Evaluate as one setting at a time is varied, and plot the curves."""
     if output:
         figures.check_path(output, overwrite, plots=True)
     case = trial.load(clean, noisy, Options(**settings), seed, max_megapixels)
-    sigma = prepare(case.noisy, case.options).jobs[0].noise.sigma
+    sigma = float(measure(borrow_call(case.noisy, case.options))["sigma"][0])
     plan = dict(_values(request, sigma) for request in vary or SWEPT)
     for name, values in plan.items():
         for value in values:
@@ -122,14 +141,15 @@ def _values(request: str, sigma: float) -> tuple[str, list[Any]]:
 
 
 def _share_pruned(case: trial.Trial, prune: float) -> Any:
-    task = prepare(case.noisy, replace(case.options, prune=prune))
-    job = task.jobs[0]
-    if not job.methods or job.settings.search == "tree":
+    call = borrow_call(case.noisy, replace(case.options, prune=prune))
+    method = method_for(call.request, measure(call)[:1])
+    if method.does_nothing or method.search == "tree":
         return None
     # With an endless h and no fall-off, only pruning makes a weight 0.
-    main = job.methods[0].nlm
-    nlm = Filter(main.patch_radius, main.search_radius, math.inf, 0, prune, main.patch_sigma)
-    found = weights(nlm, np.nan_to_num(task.inputs.image), lambda _: None)
+    radii = method.patch_radius, method.search_radius
+    nlm = Filter(*radii, prunes=True, patch_sigma=method.patch_sigma)
+    image = np.nan_to_num(call.arrays["image"])
+    found = weights(nlm, weighting(math.inf, prune=prune), Planes(image, image), lambda _: None)
     return float(np.mean([np.mean(weight == 0) for _, weight in found]))
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageDraw
 
-from .. import layout
+from ..arrays import layout
 from ..io import FileError, replacing
 from .trial import Outcome, Trial
 
@@ -26,7 +26,10 @@ def check_path(path: Path, overwrite: bool, plots: bool = False) -> None:
 
 def write_panels(trial: Trial, outcome: Outcome, path: Path) -> None:
     """Pixel for pixel, since resampling would hide noise. Of a stack, the middle image."""
-    axes, peak = layout.of_image(trial.clean.shape, trial.options), trial.options.data_range or 1
+    axes, peak = (
+        layout.of_image(trial.clean.shape, *trial.options.axes),
+        trial.options.data_range or 1,
+    )
     black = (
         min(np.nanmin(trial.clean), 0) if np.nanmax(trial.clean) <= peak else np.nanmin(trial.clean)
     )

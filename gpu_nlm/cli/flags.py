@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from .. import io
-from ..options import CHOICES
+from ..plan.options import CHOICES
 
 PATH = click.Path(path_type=Path, readable=False)
 

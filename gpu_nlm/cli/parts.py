@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..io.picture import Part
-from ..options import Options
+from ..plan.options import Options
 
 
 @dataclass(frozen=True)

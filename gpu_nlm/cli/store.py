@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from ..backends.interface import BackendError
-from ..chunked import lazily
 from ..io import FileError
-from ..options import Options
-from ..task import prepare
+from ..plan.options import Options
+from ..run.call import borrow_call
+from ..run.chunks import lazily
 from .text import describe
 
 LETTERS = {"c": "channel_axis", "t": "time_axis"}
@@ -24,9 +24,13 @@ def is_zarr(path: Path) -> bool:
 
 
 def denoise_store(
-    source: Path, target: Path, options: Options, scheduler: str | None, overwrite: bool,
+    source: Path,
+    target: Path,
+    options: Options,
+    scheduler: str | None,
+    overwrite: bool,
     quiet: bool,
-) -> str:  # fmt: skip
+) -> str:
     """The output is built under a hidden name and renamed when whole. Returns what was done."""
     try:
         import dask.array as da
@@ -49,16 +53,20 @@ def denoise_store(
         stack.enter_context(_decoding(source))
         # Whole shards, so that no two tasks write to one file.
         chunks = array.shards or array.chunks
-        task = prepare(da.from_zarr(array, chunks=chunks), _with_named_axes(options, array))
-        result = lazily(task, options, array).rechunk(chunks)
+        call = borrow_call(da.from_zarr(array, chunks=chunks), _with_named_axes(options, array))
+        result, measurements = lazily(call, array)
 
         stack.callback(shutil.rmtree, scratch, ignore_errors=True)
         written = zarr.from_array(
-            str(scratch), data=array, write_data=False, overwrite=True,
-            attributes=dict(array.attrs), fill_value=array.fill_value,
+            str(scratch),
+            data=array,
+            write_data=False,
+            overwrite=True,
+            attributes=dict(array.attrs),
+            fill_value=array.fill_value,
             zarr_format=array.metadata.zarr_format,
-        )  # fmt: skip
-        writing = da.store(result, written, lock=False, compute=False)
+        )
+        writing = da.store(result.rechunk(chunks), written, lock=False, compute=False)
         if client is None:
             with TqdmCallback(disable=quiet, delay=1, leave=False):
                 da.compute(writing)
@@ -71,7 +79,7 @@ def denoise_store(
             target.rename(old)
         scratch.rename(target)
         shutil.rmtree(old, ignore_errors=True)
-    return describe(task.jobs)
+    return describe(call.request, measurements)
 
 
 @contextlib.contextmanager

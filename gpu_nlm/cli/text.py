@@ -3,8 +3,11 @@
 import math
 import unicodedata
 
-from ..job import Job
-from ..methods.presets import WHOLE_IMAGE
+import numpy as np
+
+from ..backends.actions import WHOLE_IMAGE
+from ..noise.measurements import model_of
+from ..plan.method import Request, method_for
 
 
 def printable(thing: object) -> str:
@@ -15,29 +18,33 @@ def printable(thing: object) -> str:
     )
 
 
-def describe(jobs: list[Job]) -> str:
-    """The noise and the settings, in the file's units. Of several jobs, the middle one's."""
-    sigmas = sorted(job.noise.sigma for job in jobs)
-    job = sorted(jobs, key=lambda job: job.noise.sigma)[len(jobs) // 2]
-    noise, settings, unit = str(job.noise), job.settings, job.noise.sigma or 1.0
-    if sigmas[0] != sigmas[-1]:
-        noise = (
-            f"{len(jobs)} images with sigma {sigmas[0]:.4g} to {sigmas[-1]:.4g}; typically {noise}"
-        )
-    if not job.methods:
+def describe(request: Request, measurements: np.ndarray) -> str:
+    """The noise and the method, in the file's units. Of several images, the middle one's."""
+    rows = measurements[np.argsort(measurements["sigma"], kind="stable")]
+    middle = rows[[len(rows) // 2]]
+    noise, method = str(model_of(middle[0])), method_for(request, middle)
+    least, most = rows["sigma"][[0, -1]]
+    if least != most:
+        noise = f"{len(rows)} images with sigma {least:.4g} to {most:.4g}; typically {noise}"
+    if method.does_nothing:
         return f"{noise}, so copied unchanged"
 
     def size(radii: tuple[int, ...]) -> str:
-        sides = radii if settings.search_radius[0] else radii[1:]
+        sides = radii if method.search_radius[0] else radii[1:]
         return "whole image" if WHOLE_IMAGE in radii else "x".join(str(2 * r + 1) for r in sides)
 
+    unit = middle["sigma"][0] or 1.0
+    h, prune = (np.ravel(strength)[0] * unit for strength in (method.h, method.prune))
     parts = [
-        noise, settings.aggregation, f"patch {size(settings.patch_radius)}",
-        f"{settings.search} {size(settings.search_radius)}", f"h {settings.h * unit:.3g}",
-        f"prune {settings.prune * unit:.3g}" if settings.prune < math.inf else "",
-        f"center weight {settings.center_weight}",
-        f"{settings.iterations} iterations" if settings.iterations > 1 else "",
-        f"adapting {settings.adapt}" if settings.adapt else "",
-        "then refined" if settings.refinement else "",
-    ]  # fmt: skip
+        noise,
+        method.aggregation,
+        f"patch {size(method.patch_radius)}",
+        f"{method.search} {size(method.search_radius)}",
+        f"h {h:.3g}",
+        f"prune {prune:.3g}" if prune < math.inf else "",
+        f"center weight {method.center_weight}",
+        f"{method.iterations} iterations" if method.iterations > 1 else "",
+        f"adapting {method.adapt}" if method.adapt else "",
+        "then refined" if method.refinement else "",
+    ]
     return ", ".join(filter(None, parts))

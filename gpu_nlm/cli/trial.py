@@ -11,7 +11,7 @@ import numpy as np
 from .. import io
 from ..denoiser import Denoiser
 from ..error_analysis import SplitError, split_error
-from ..options import Options
+from ..plan.options import Options
 from . import parts
 
 

@@ -26,9 +26,11 @@ def read(path: Path, most_pixels: float) -> Picture:
         mode = "CMYK" if image.mode == "CMYK" else "L" if image.mode in ("1", "L", "LA") else "RGB"
         mode += "A" if image.has_transparency_data else ""
         picture = Picture(
-            {"MPO": "jpeg"}.get(image.format or "", (image.format or "").lower()), [],
-            notes=notes, **metadata(image),
-        )  # fmt: skip
+            {"MPO": "jpeg"}.get(image.format or "", (image.format or "").lower()),
+            [],
+            notes=notes,
+            **metadata(image),
+        )
         picture.native = {"lossless": image.format != "WEBP" or not _is_lossy_webp(path)}
         bilevel = image.mode == "1"
 

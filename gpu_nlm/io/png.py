@@ -38,9 +38,12 @@ def read(path: Path, most_pixels: float) -> Picture:
     pixels = imagecodecs.png_decode(data)
     samples = pixels.shape[2] if pixels.ndim == 3 else 1
     part = Part(
-        pixels, "YXS"[: pixels.ndim], "rgb" if samples >= 3 else "gray", 1 - samples % 2,
+        pixels,
+        "YXS"[: pixels.ndim],
+        "rgb" if samples >= 3 else "gray",
+        1 - samples % 2,
         bilevel=(depth, colour_type) == (1, 0),
-    )  # fmt: skip
+    )
     kept = [
         (kind, body)
         for kind, body in chunks

@@ -20,18 +20,41 @@ DESCRIPTIVE_TAGS = {269, 271, 272, ORIENTATION, 306, 315, 316, 33432}
 """Those that EXIF shares."""
 
 COPIED_TAGS = DESCRIPTIVE_TAGS | {
-    285, 286, 287, 297, 301, 318, 319, 700, 33723, 34377, 34675,  # Page, colour, XMP, IPTC, ICC.
-    33550, 33922, 34264, 34735, 34736, 34737, 42112, 42113,  # GeoTIFF.
-    50838, 50839,  # ImageJ.
-}  # fmt: skip
+    285,
+    286,
+    287,
+    297,
+    301,
+    318,
+    319,
+    700,
+    33723,
+    34377,
+    34675,  # Page, colour, XMP, IPTC, ICC.
+    33550,
+    33922,
+    34264,
+    34735,
+    34736,
+    34737,
+    42112,
+    42113,  # GeoTIFF.
+    50838,
+    50839,  # ImageJ.
+}
 """Tags that hold no file offsets and stay true. Other private tags may not, and are dropped."""
 
 EXIF_DIRECTORIES = (34665, 34853)
 
 LOSSLESS = {
-    COMPRESSION.NONE, COMPRESSION.LZW, COMPRESSION.ADOBE_DEFLATE, COMPRESSION.DEFLATE,
-    COMPRESSION.PACKBITS, COMPRESSION.ZSTD, COMPRESSION.LZMA,
-}  # fmt: skip
+    COMPRESSION.NONE,
+    COMPRESSION.LZW,
+    COMPRESSION.ADOBE_DEFLATE,
+    COMPRESSION.DEFLATE,
+    COMPRESSION.PACKBITS,
+    COMPRESSION.ZSTD,
+    COMPRESSION.LZMA,
+}
 
 
 @dataclass(frozen=True)
@@ -89,11 +112,15 @@ def read(path: Path, most_pixels: float) -> Picture:
         )
         xmp = first.tags.valueof(700)
         return Picture(
-            "tiff", parts, icc=first.iccprofile, exif=_exif(path, first),
+            "tiff",
+            parts,
+            icc=first.iccprofile,
+            exif=_exif(path, first),
             xmp=xmp if isinstance(xmp, bytes) else None,
             dpi=(x * inches, y * inches) if inches and 282 in first.tags else None,
-            native=structure, notes=notes,
-        )  # fmt: skip
+            native=structure,
+            notes=notes,
+        )
 
 
 def _open(path: Path) -> tifffile.TiffFile:

@@ -1,1 +1,1 @@
-"""Models of noise: how they are measured, and how each is made to look white."""
+"""Models of noise: how they are measured, and the table that a plan reads."""

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .. import sampling
+from ..arrays.samples import spans
 from . import tiles
 from .model import NoiseModel
 from .tiles import Tiles
@@ -35,7 +35,7 @@ def fit(sample: np.ndarray, kind: str | None = None) -> NoiseModel:
 
     Where the sample is too small or too flat to tell, sigma is 0.
     """
-    middle, spread = sampling.span(sample)
+    middle, spread = spans(sample[None])[:, 0].tolist()
     with np.errstate(all="ignore"):
         if kind == "speckle":
             return _speckle(sample)
@@ -184,7 +184,7 @@ def _speckle(sample: np.ndarray) -> NoiseModel:
     logs = _gaussian(tiles.cut(np.log(positive)).unclipped())
     if not logs.sigma:
         return NoiseModel("speckle", 0.0)
-    typical = sampling.span(positive)[0]
+    typical = float(spans(positive[None])[0, 0])
     size = typical * np.sqrt(
         np.nanmean((positive / typical).clip(0, 100) ** 2) / (1 + logs.sigma**2)
     )

@@ -57,11 +57,12 @@ class NoiseModel:
         factor = sigma / self.sigma
         on_gain = factor**2 if self.kind == "poisson" else factor
         return replace(
-            self, sigma=sigma,
+            self,
+            sigma=sigma,
             channel_sigma=tuple(value * factor for value in self.channel_sigma),
             gain=tuple(value * on_gain for value in self.gain),
             offset=tuple(value * factor**2 for value in self.offset),
-        )  # fmt: skip
+        )
 
     def for_channels(self, name: str, channels: int, default: float = 0.0) -> tuple[float, ...]:
         values: tuple[float, ...] = getattr(self, name) or (default,)

@@ -19,9 +19,9 @@ def empty(shape, dtype=float):
     return ndarray(allocation.memory.view(dtype).reshape(shape), allocation)
 
 
-def empty_like(prototype):
+def empty_like(prototype, dtype=None):
     order = sorted(range(prototype.ndim), key=lambda axis: -abs(prototype.strides[axis]))
-    result = empty([prototype.shape[axis] for axis in order], prototype.dtype)
+    result = empty([prototype.shape[axis] for axis in order], dtype or prototype.dtype)
     return result.transpose([order.index(axis) for axis in range(prototype.ndim)])
 
 
@@ -29,23 +29,14 @@ def asarray(a):
     if isinstance(a, ndarray):
         return a
     result = empty(a.shape, a.dtype.newbyteorder("="))
-    result.set(a.astype(result.dtype))
-    return result
-
-
-def arange(start, stop, dtype):
-    result = empty((stop - start,), dtype)
-    target = operand(result)
-    machine.stream.put(lambda: np.copyto(target, np.arange(start, stop, dtype=dtype)))
+    target, staged = operand(result), a.copy()  # CuPy stages it in pinned memory, with no wait.
+    machine.counts["uploaded"] += a.nbytes
+    machine.stream.put(lambda: np.copyto(target, staged))
     return result
 
 
 def broadcast_to(array, shape):
     return ndarray(np.broadcast_to(array._host, shape), array._allocation)
-
-
-def may_share_memory(a, b):
-    return np.may_share_memory(a._host, b._host)
 
 
 def from_dlpack(array):
@@ -139,12 +130,6 @@ class ndarray:
         result[...] = self
         return result
 
-    def all(self, axis, keepdims):
-        assert (axis, keepdims) == (1, True)
-        return self._reduced(
-            lambda a: a.all(1, keepdims=True), (len(self), 1, *self.shape[2:]), bool
-        )
-
     def min(self):
         return self._reduced(np.min, (), self.dtype)
 
@@ -186,9 +171,14 @@ class ndarray:
 
 def _define_operators():
     binary = {
-        "add": np.add, "sub": np.subtract, "mul": np.multiply, "truediv": np.divide,
-        "xor": np.bitwise_xor, "and": np.bitwise_and, "rshift": np.right_shift,
-    }  # fmt: skip
+        "add": np.add,
+        "sub": np.subtract,
+        "mul": np.multiply,
+        "truediv": np.divide,
+        "xor": np.bitwise_xor,
+        "and": np.bitwise_and,
+        "rshift": np.right_shift,
+    }
     for name, function in binary.items():
         apply = elementwise(function)
         setattr(ndarray, f"__{name}__", lambda a, b, f=apply: f(a, b))

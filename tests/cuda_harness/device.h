@@ -33,6 +33,15 @@ inline float sqrtf(float x) { return __builtin_sqrtf(x); }
 inline float fmaf(float a, float b, float c) { return float(double(a) * b + c); }
 inline float fminf(float a, float b) { return a < b || b != b ? a : b; }
 inline float fmaxf(float a, float b) { return a > b || b != b ? a : b; }
+// The C library's own. Inline versions under these names would call themselves.
+extern "C" {
+float rintf(float), logf(float), expf(float), powf(float, float);
+double rint(double), fabs(double), fmin(double, double);
+}
+template <class T>
+inline bool isfinite(T x) { return __builtin_isfinite(x); }
+inline unsigned __float_as_uint(float x) { return __builtin_bit_cast(unsigned, x); }
+inline float __uint_as_float(unsigned x) { return __builtin_bit_cast(float, x); }
 inline float exp2f(float x) { return x < -126.0f ? 0.0f : __builtin_exp2f(x); }  // -ftz=true
 
 // A kernel's parameter types as the compiler sees them, and a way to call it with raw bytes.

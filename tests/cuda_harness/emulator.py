@@ -10,6 +10,8 @@ import subprocess
 import threading
 from pathlib import Path
 
+from numpy.lib.array_utils import byte_bounds
+
 HERE = Path(__file__).parent
 CACHE = HERE.parents[1] / "build" / "emulator"
 
@@ -35,7 +37,7 @@ class Kernel:
         defines = [option for option in options if option.startswith("-D")]
         flags = ["-O1", "-include", str(HERE / "device.h"), *defines, *CHECKS[checks]]
         self.scheduler = scheduler()
-        self.library = ctypes.CDLL(str(_build(f"{code}\nEXPORT({name})\n", flags)))
+        self.library = ctypes.CDLL(str(build(f"{code}\nEXPORT({name})\n", flags)))
         names, sizes = (ctypes.c_char_p * 32)(), (ctypes.c_int * 32)()
         count = self.library.describe(names, sizes)
         types = [re.search(r"T = ([^;\]]+)", text.decode())[1] for text in names[:count]]
@@ -45,19 +47,26 @@ class Kernel:
         """`values` holds each argument's bytes, and `buffers` the memory that may be touched."""
         held = [ctypes.create_string_buffer(value, len(value)) for value in values]
         pointers = (ctypes.c_void_p * len(held))(*map(ctypes.addressof, held))
-        bounds = [end for a in buffers for end in (a.ctypes.data, a.ctypes.data + a.nbytes)]
+        bounds = [end for a in buffers for end in byte_bounds(a)]
         with _running:
             error = self.scheduler.launch(
-                self.library.run_thread, pointers, (ctypes.c_void_p * len(bounds))(*bounds),
-                len(buffers), blocks.start, blocks.stop, threads, shared_bytes, next(_seeds),
-            )  # fmt: skip
+                self.library.run_thread,
+                pointers,
+                (ctypes.c_void_p * len(bounds))(*bounds),
+                len(buffers),
+                blocks.start,
+                blocks.stop,
+                threads,
+                shared_bytes,
+                next(_seeds),
+            )
         if error:
             raise KernelFault(error.decode())
 
 
 @functools.cache
 def scheduler():
-    path = _build((HERE / "scheduler.cpp").read_text(), ["-O2", "-fcf-protection=none"])
+    path = build((HERE / "scheduler.cpp").read_text(), ["-O2", "-fcf-protection=none"])
     library = ctypes.CDLL(str(path), ctypes.RTLD_GLOBAL)
     library.launch.restype = ctypes.c_char_p
     return library
@@ -68,7 +77,8 @@ def bank_conflicts():
     return ctypes.c_long.in_dll(scheduler(), "bank_conflicts").value
 
 
-def _build(code, flags):
+def build(code, flags):
+    """The path of a shared library, made from C++ the first time."""
     key = hashlib.sha256(repr((code, flags, (HERE / "device.h").read_text())).encode())
     target = CACHE / f"{key.hexdigest()[:24]}.so"
     if target.exists():

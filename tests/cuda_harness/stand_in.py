@@ -11,19 +11,29 @@ import numpy as np
 from . import arrays, emulator, gpus
 from .gpus import machine
 
-ELEMENTWISE = ["clip", "exp", "fmax", "fmin", "isfinite", "log", "minimum", "rint", "sqrt"]
+ELEMENTWISE = ["fmax"]
 OTHERS = [
-    "arange",
     "asarray",
     "broadcast_to",
     "empty",
     "empty_like",
     "from_dlpack",
-    "may_share_memory",
     "ndarray",
 ]
 
-C_TYPES = {"float": np.float32, "int": np.int32, "long long int": np.int64}
+C_TYPES = {
+    "float": np.float32,
+    "double": np.float64,
+    "float16": np.float16,
+    "signed char": np.int8,
+    "unsigned char": np.uint8,
+    "short int": np.int16,
+    "short unsigned int": np.uint16,
+    "int": np.int32,
+    "unsigned int": np.uint32,
+    "long long int": np.int64,
+    "long long unsigned int": np.uint64,
+}
 
 
 @functools.cache
@@ -61,23 +71,29 @@ class RawKernel:
         if len(args) != len(kernel.parameters):
             raise TypeError(f"{self._name} takes {len(kernel.parameters)} arguments")
 
-        values = [_bytes(arg, *kind) for arg, kind in zip(args, kernel.parameters, strict=True)]
+        before = [None, *(c_type for c_type, _ in kernel.parameters)]
+        values = [
+            _bytes(arg, *kind, strided=previous == "Strides")
+            for arg, kind, previous in zip(args, kernel.parameters, before, strict=False)
+        ]
         buffers = [arrays.operand(arg) for arg in args if isinstance(arg, arrays.ndarray)]
         chosen = machine.blocks_to_run(range(blocks))
         machine.launches.append((self._name, machine.device, machine.stream))
         machine.stream.put(lambda: kernel.run(values, buffers, chosen, threads, shared_mem))
 
 
-def _bytes(arg, c_type, size):
+def _bytes(arg, c_type, size, strided):
     if c_type.endswith("*"):
         if arg is None:
             return bytes(size)
-        wanted = C_TYPES[c_type.removeprefix("const ").removesuffix("*")]
-        if not isinstance(arg, arrays.ndarray) or arg.dtype != wanted:
+        # A table of structs comes as bytes, and so does any mask of one byte a pixel.
+        wanted = C_TYPES.get(c_type.removeprefix("const ").removesuffix("*"), np.uint8)
+        alike = ("u1", "i1", "?") if wanted is np.uint8 and strided else (wanted,)
+        if not isinstance(arg, arrays.ndarray) or arg.dtype not in alike:
             raise TypeError(
                 f"a {c_type} was given {type(arg).__name__} of {getattr(arg, 'dtype', '?')}"
             )
-        if not arg._host.flags.c_contiguous:
+        if not (strided or arg._host.flags.c_contiguous):
             raise TypeError(f"a {c_type} was given an array with strides, which a kernel ignores")
         return np.uint64(arg.data.ptr).tobytes()
     if c_type in C_TYPES:

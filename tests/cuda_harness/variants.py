@@ -1,39 +1,53 @@
 """The kernel variants that the presets use."""
 
+import itertools
+
+import numpy as np
+
 from gpu_nlm import NoiseModel
-from gpu_nlm.backends.cuda import plan
-from gpu_nlm.methods import passes, presets
-from gpu_nlm.options import CHOICES
+from gpu_nlm.backends.actions import Filter, Tree, Wiener
+from gpu_nlm.backends.cuda import launches
+from gpu_nlm.plan import planner
+from gpu_nlm.plan.options import CHOICES, Options
+from gpu_nlm.run.call import borrow_call
+from gpu_nlm.run.measure import measure
 
 LEVELS = (5, 20, 28, 33, 40, 50, 70, 100)
 """One in each row of every table."""
 
 
+def plan_of(image, guide=None, mask=None, **options):
+    call = borrow_call(image, Options(**options), guide, mask)
+    (group,) = planner.look_up(call.request, measure(call))
+    return group.plan
+
+
+def filter_launches(plan, device):
+    """Those of its filters and Wiener steps."""
+    found = []
+    for action, channels, shared in (step.form for step in plan.steps):
+        if isinstance(action, Filter):
+            found += launches.for_filter(action, launches.Reads.of(channels, shared), device)
+        elif isinstance(action, Wiener):
+            found.append(launches.for_wiener(action, channels[2] > 0))
+        elif isinstance(action, Tree):
+            return list(launches.for_leaves(action.nlm))
+    return found
+
+
 def preset_launches(device):
-    """{description: launches}, for every preset on gray and RGB images."""
+    """{description: launches}, for every preset on gray and RGB images, and with a map of sigma."""
+    noises = [{"sigma": level} for level in LEVELS]
+    noises.append({"noise": NoiseModel("gaussian", 5, correlation=0.6)})
+    maps = [{"sigma": np.full((2, 2), level)} for level in (5, 20, 50)]
     found = {}
-    for preset in CHOICES["preset"]:
-        for channels, colour in ((1, "gray"), (3, "RGB")):
-            for level, correlation in [*((level, 0) for level in LEVELS), (5, 0.6)]:
-                settings = presets.look_up(
-                    preset,
-                    level,
-                    channels,
-                    None,
-                    NoiseModel("gaussian", 1, correlation=correlation),
-                )
-                method = passes.build(settings, 1, 1, 0, correlation)
-                patch, window = (
-                    2 * radii[1] + 1 for radii in (settings.patch_radius, settings.search_radius)
-                )
-                if settings.search == "tree":
-                    found[f"{preset} {colour}"] = plan.leaf_launches(method.nlm)
-                    continue
-                launches = plan.launches(method.nlm, channels, 0, device)
-                if settings.refinement:
-                    launches += plan.wiener_launches(method.threshold) + plan.wiener_launches(
-                        method.wiener
-                    )
-                    launches += plan.launches(method.last.nlm, channels, channels, device)
-                found[f"{preset} {colour} {patch}x{patch} {window}x{window}"] = launches
+    for preset, channels in itertools.product(CHOICES["preset"], (1, 3)):
+        for noise in noises + maps * (preset in ("fast", "balanced", "best")):
+            plan = plan_of(np.zeros((2, 2, channels), "u1"), preset=preset, **noise)
+            name = f"{preset} {'gray' if channels == 1 else 'RGB'}"
+            for nlm in [step.action for step in plan.steps if isinstance(step.action, Filter)][:1]:
+                patch, window = 2 * nlm.patch_radius[1] + 1, 2 * nlm.search_radius[1] + 1
+                name += f" {patch}x{patch} {window}x{window}"
+            name += ", map" if np.ndim(noise.get("sigma")) else ""
+            found[name] = filter_launches(plan, device)
     return found

@@ -1,5 +1,6 @@
 """The `cpu` back end: hands tiles to threads that run Numba kernels."""
 
+import math
 import os
 import threading
 from collections.abc import Callable
@@ -8,12 +9,27 @@ from typing import Any
 
 import numpy as np
 
-from ..interface import Backend, Filter, Leaves, Tick, Wiener
+from ..actions import (
+    OPPONENT,
+    STABILISERS,
+    Blur,
+    Conversion,
+    Filter,
+    Formula,
+    Load,
+    Store,
+    Wiener,
+    exponents,
+)
+from ..interface import Array, Backend, Leaves, Place, Planes, Tick
 from ..reference.patches import mirror
-from . import compiling, plan
+from . import compiling, scratch
 
 TASK_PIXELS = 2**15
 """Small tiles are handed out several at a time, up to about this many pixels."""
+
+LIGHT_TASK_PIXELS = 2**20
+"""The same where a pixel takes a nanosecond or two, so that starting a thread can pay."""
 
 
 class Cpu(Backend):
@@ -31,55 +47,158 @@ class Cpu(Backend):
     def describe(self) -> str:
         return f"cpu ({self.threads} thread{'s' * (self.threads > 1)})"
 
-    def change(self, nlm: Filter, guide: np.ndarray, values: np.ndarray, tick: Tick) -> np.ndarray:
-        tiles, scratch = plan.plan(nlm, guide.shape, values.shape[1], values is guide)
-        weighting = plan.weighting(nlm, guide.shape[1])
+    def owns(self, array: Array) -> bool:
+        return isinstance(array, np.ndarray) and self.held_as(array.dtype) == array.dtype
+
+    def held_as(self, dtype: np.dtype) -> np.dtype:
+        """Numba knows neither float16 nor a foreign byte order, so NumPy converts those."""
+        native = dtype.newbyteorder("=")
+        return np.dtype(np.float32) if native == np.float16 else native
+
+    def load(
+        self, load: Load, strengths: np.ndarray, place: Place, pixels: Array, mask: Array | None
+    ) -> np.ndarray:
+        conversion, count = load.conversion, place.count(pixels)
+        shape = (count, len(conversion.channels) + int(load.holes), *pixels.shape[2:])
+        planes, table = np.empty(shape, np.float32), _for_each_item(strengths, count)
+        colours = np.empty((count, 0))
+        if conversion.opponent:
+            colours = np.ascontiguousarray(table["colour"][:, conversion.channels] * OPPONENT[:, 0])
+        self._share_out(
+            "convert.load_rows",
+            scratch.row_tiles(count, shape[2:]),
+            _row_memory,
+            scratch.view(planes),
+            *_converting(conversion, table, place),
+            colours,
+            scratch.view(pixels),
+            scratch.view(mask),
+            load.holes,
+        )
+        return planes
+
+    def store(
+        self, store: Store, strengths: np.ndarray, place: Place, target: Array, *reads: Any
+    ) -> None:
+        conversion, pixels = store.conversion, reads[0]
+        table = _for_each_item(strengths, place.count(pixels))
+        factors = 1 / table["weight"][..., None]
+        if conversion.opponent:
+            inverse = OPPONENT.T[conversion.planes_of(pixels.shape[1])]
+            factors = factors * inverse / table["colour"][:, None, conversion.channels]
+        part = (..., *(slice(start, None) for start in place.corner))
+        self._share_out(
+            "convert.store_rows",
+            scratch.row_tiles(len(table), target.shape[2:]),
+            _row_memory,
+            *_converting(conversion, table, place),
+            np.ascontiguousarray(factors),
+            (*(scratch.view(a if a is None else a[part]) for a in reads), scratch.view(target)),
+            scratch.limits(pixels.dtype, target.dtype),
+        )
+
+    def filter(self, nlm: Filter, strengths: np.ndarray, planes: Planes, tick: Tick) -> np.ndarray:
+        guide, values, scale = planes
+        shared, scaled = values is guide, scale is not None
+        tiles, layout = scratch.for_filter(nlm, guide.shape, values.shape[1], shared, scaled)
+        # A box's taps are left out of the sums, and so go into the gain.
+        samples = math.prod(2 * radius + 1 for radius in nlm.patch_radius) if nlm.is_box else 1
         change = np.empty_like(values)
         self._share_out(
-            "tiles.filter_tiles", tiles, int(tiles[0, 4:].prod()),
-            lambda: plan.allocate(nlm, scratch),
-            (guide, values, change, scratch, weighting), tick,
-        )  # fmt: skip
+            "tiles.filter_tiles",
+            tiles,
+            lambda: scratch.allocate(nlm, layout),
+            (guide, values, scale if scaled else guide),
+            change,
+            _for_each_item(exponents(nlm, strengths, samples * guide.shape[1]), len(guide)),
+            layout,
+            scratch.switches(nlm, scaled),
+            task_pixels=TASK_PIXELS,
+            tick=tick,
+        )
         return change
 
-    def change_in_leaves(
-        self, nlm: Filter, guide: np.ndarray, values: np.ndarray, leaves: Leaves
+    def filter_leaves(
+        self, nlm: Filter, strengths: np.ndarray, planes: Planes, leaves: Leaves
     ) -> np.ndarray:
+        guide, values, scale = planes
         _, taps_y, taps_x = nlm.taps()
+        # `roots` holds the whole patch kernel, so the gain does not.
         roots = np.sqrt(np.outer(taps_y, taps_x) / guide.shape[1]).astype(np.float32)
+        switches = scratch.switches(nlm, scale is not None)
         extended = np.ascontiguousarray(mirror(guide, nlm.patch_radius)[0, :, 0])
         change = np.empty_like(values)
-        starts = np.arange(0, len(leaves.pixels), 256)
-        runs = np.column_stack([starts, np.minimum(starts + 256, len(leaves.pixels))])
         floats = (int(np.diff(leaves.starts).max()) + 1) * (roots.size * guide.shape[1] + 2)
-        # `roots` holds the whole patch kernel, so the gain must not.
-        weighting = plan.weighting(nlm, 1)._replace(gain=np.float32(nlm.exponent()[0]))
         self._share_out(
-            "leaves.filter_runs", runs, 2048, lambda: np.empty(floats, np.float32),
-            (extended, *(a.reshape(a.shape[1], -1) for a in (values, change)), roots, weighting,
-             leaves.pixels, leaves.homes, leaves.starts, leaves.candidates, leaves.locality),
-            lambda _: None,
-        )  # fmt: skip
+            "leaves.filter_runs",
+            scratch.runs(1, len(leaves.pixels)),
+            lambda: np.empty(floats, np.float32),
+            (extended, _flat(values)[0], (guide if scale is None else scale).ravel()),
+            _flat(change)[0],
+            roots,
+            scratch.Weighting._make([*exponents(nlm, strengths, 1)[0], *switches]),
+            (leaves.pixels, leaves.homes, leaves.starts, leaves.candidates),
+            float(strengths["locality"][0]),
+            task_pixels=1,
+        )
         return change
 
-    def shrink(self, wiener: Wiener, guide: np.ndarray, values: np.ndarray) -> np.ndarray:
-        change = np.empty_like(values)
-        planes = [array.reshape(-1, *array.shape[-2:]) for array in (guide, values, change)]
-        tiles = plan.wiener_tiles(wiener, planes[0].shape)
+    def shrink(self, wiener: Wiener, strengths: np.ndarray, planes: Planes) -> np.ndarray:
+        change = np.empty_like(planes.values)
+        items, _, depth, *sides = change.shape
+        arrays = (*planes[:2], change[:0] if planes.scale is None else planes.scale, change)
+        guide, values, scale, slices = (array.reshape(-1, *sides) for array in arrays)
         self._share_out(
-            "wiener.shrink_tiles", tiles, int(tiles[0, 3:].prod()),
-            lambda: plan.allocate_wiener(wiener),
-            (*planes, wiener.size, wiener.sharpness), lambda _: None,
-        )  # fmt: skip
+            "wiener.shrink_tiles",
+            scratch.wiener_tiles(wiener, slices.shape),
+            lambda: scratch.allocate_wiener(wiener),
+            (guide, values, scale),
+            slices,
+            _for_each_item((1 / strengths).astype(np.float32), items),
+            depth,
+            wiener.sharpness,
+            task_pixels=TASK_PIXELS,
+        )
         return change
+
+    def blur(self, blur: Blur, values: np.ndarray) -> np.ndarray:
+        result, sides = np.empty_like(values), values.shape[2 + blur.axis :]
+        lines = [array.reshape(-1, math.prod(sides)) for array in (result, values)]
+        runs, taps = scratch.runs(*lines[0].shape), blur.taps().astype(np.float32)
+        self._share_out("formulas.blur", runs, _no_memory, *lines, taps, math.prod(sides[1:]))
+        return result
+
+    def apply(
+        self, formula: Formula, strengths: np.ndarray, place: Place, *operands: Any
+    ) -> np.ndarray:
+        items, _, *sides = operands[0].shape
+        result = np.empty((items, formula.channels, *sides), np.float32)
+        absent = np.empty((items, 0, 0), np.float32)
+        geometry = [np.array([*sides[1:], *place.origin])] if formula.name == "probe" else []
+        self._share_out(
+            f"formulas.{formula.name}",
+            scratch.runs(items, math.prod(sides)),
+            _no_memory,
+            _flat(result),
+            _for_each_item(strengths.astype(np.float32), items),
+            tuple(absent if operand is None else _flat(operand) for operand in operands),
+            *geometry,
+        )
+        return result
 
     def _share_out(
-        self, name: str, tiles: np.ndarray, pixels_each: int, allocate: Callable[[], np.ndarray],
-        arguments: tuple[Any, ...], tick: Tick,
-    ) -> None:  # fmt: skip
+        self,
+        name: str,
+        tiles: np.ndarray,
+        allocate: Callable[[], np.ndarray],
+        *arguments: Any,
+        task_pixels: int = LIGHT_TASK_PIXELS,
+        tick: Tick = lambda _: None,
+    ) -> None:
         """Call kernel(some tiles, a thread's scratch memory, *arguments) until all are done."""
-        kernel = compiling.kernel(name, (tiles, np.empty(1, np.float32), *arguments))
-        each = max(TASK_PIXELS // pixels_each, 1)
+        kernel = compiling.kernel(name, lambda: (tiles, allocate(), *arguments))
+        sizes = tiles[0, 1 + tiles.shape[1] // 2 :]
+        each = max(task_pixels // int(sizes.prod()), 1)
         tasks = [tiles[start : start + each] for start in range(0, len(tiles), each)]
         mine = threading.local()
 
@@ -100,6 +219,30 @@ class Cpu(Backend):
                 tick(done / len(tasks))
         finally:
             pool.shutdown(cancel_futures=True)
+
+
+def _for_each_item(table: np.ndarray, items: int) -> np.ndarray:
+    """A new array with a row for each, as a kernel is compiled for arrays that it may write."""
+    return table.repeat(items // len(table), 0)
+
+
+def _converting(conversion: Conversion, table: np.ndarray, place: Place) -> tuple[Any, ...]:
+    """The arguments that loading and storing share."""
+    items = np.arange(len(table)) if place.items is None else place.items.astype(np.int64)
+    planes_of = np.array(conversion.planes_of(table.shape[1]))
+    return items, planes_of, table.view(np.float64), STABILISERS.index(conversion.stabiliser)
+
+
+def _flat(planes: np.ndarray) -> np.ndarray:
+    return planes.reshape(*planes.shape[:2], -1)
+
+
+def _row_memory() -> np.ndarray:
+    return np.empty(2 * scratch.ROW_PIXELS)
+
+
+def _no_memory() -> np.ndarray:
+    return np.empty(0)
 
 
 def available_cores() -> int:

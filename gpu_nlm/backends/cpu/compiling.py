@@ -34,13 +34,13 @@ def load_numba() -> Any:
     return numba
 
 
-def kernel(name: str, arguments: tuple[Any, ...]) -> Callable[..., None]:
-    """The function "module.function" of this package, compiled for arguments of these types."""
+def kernel(name: str, example: Callable[[], tuple[Any, ...]]) -> Callable[..., None]:
+    """The function "module.function" of this package, compiled for the example's types."""
     if name not in _kernels:
         numba = load_numba()
         with _lock:
             if name not in _kernels:
-                _kernels[name] = _compile(numba, name, tuple(map(numba.typeof, arguments)))
+                _kernels[name] = _compile(numba, name, tuple(map(numba.typeof, example())))
     return _kernels[name]
 
 
@@ -49,7 +49,9 @@ def _compile(numba: Any, name: str, signature: tuple[Any, ...]) -> Callable[...,
     function = getattr(importlib.import_module(f"{__package__}.{module}"), function_name)
     # Numba's cache watches only the file of the function itself, and names its entries after it.
     function.__qualname__ = f"{function_name}_{_fingerprint():08x}"
-    compiled = numba.njit(function, nogil=True, error_model="numpy", _nrt=False)
+    compiled = numba.njit(
+        function, nogil=True, error_model="numpy", no_cfunc_wrapper=True, _nrt=False
+    )
     try:
         compiled.enable_caching()
         compiled._cache = _quick_cache(function)
@@ -93,5 +95,6 @@ def _quick_cache(function: Callable[..., None]) -> Any:
 @functools.cache
 def _fingerprint() -> int:
     folder = Path(__file__).parent
-    files = [*sorted(folder.glob("*.py")), folder.parent / "interface.py"]
+    files = [*sorted(folder.glob("*.py")), folder.parent / "actions.py"]
+    files.append(folder.parent / "reference" / "stabilisers.py")
     return zlib.crc32(b"".join(file.read_bytes() for file in files))

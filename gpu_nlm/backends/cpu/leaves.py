@@ -3,7 +3,7 @@
 import numba
 import numpy as np
 
-from .plan import Weighting
+from .scratch import Weighting
 
 
 @numba.njit(fastmath={"reassoc", "contract"}, error_model="numpy")
@@ -30,11 +30,17 @@ def gather(
 
 
 def filter_runs(
-    runs: np.ndarray, memory: np.ndarray, extended: np.ndarray, values: np.ndarray,
-    change: np.ndarray, roots: np.ndarray, f: Weighting, pixels: np.ndarray, homes: np.ndarray,
-    starts: np.ndarray, candidates: np.ndarray, locality: float,
-) -> None:  # fmt: skip
-    """Fill in `change` for each run (start, stop) of `pixels`."""
+    runs: np.ndarray,
+    memory: np.ndarray,
+    planes: tuple[np.ndarray, np.ndarray, np.ndarray],
+    change: np.ndarray,
+    roots: np.ndarray,
+    f: Weighting,
+    leaves: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    locality: float,
+) -> None:
+    """Fill in `change` for each run (0, start, count) of the leaves' pixels."""
+    (extended, values, scale), (pixels, homes, starts, candidates) = planes, leaves
     width, size = extended.shape[2] - roots.shape[1] + 1, roots.size * len(extended)
     rows = len(memory) // (size + 2)
     patches, notes = (
@@ -43,7 +49,7 @@ def filter_runs(
     )
     own, norms, weights, gathered = patches[-1], notes[0], notes[1], -1
     for run in range(len(runs)):
-        for index in range(runs[run, 0], runs[run, 1]):
+        for index in range(runs[run, 1], runs[run, 1] + runs[run, 2]):
             pixel, leaf = pixels[index], homes[index]
             others = candidates[starts[leaf] : starts[leaf + 1]]
             if leaf != gathered:
@@ -58,9 +64,10 @@ def filter_runs(
             total, largest = 0.0, 0.0
             for j, other in enumerate(others):
                 weights[j] = 0
-                if other == pixel or abs(norms[j] - norm) > f.prune:
+                scales = scale[pixel] * scale[other] if f.scaled else 1.0
+                if other == pixel or (f.prunes and abs(norms[j] - norm) * scales > f.prune):
                     continue
-                distance = np.float64(squared_distance(own, patches[j]))
+                distance = np.float64(squared_distance(own, patches[j])) * scales * scales
                 if locality:
                     distance += locality * ((other // width - y) ** 2 + (other % width - x) ** 2)
                 exponent = min(f.gain * distance + f.lift, 0.0)

@@ -8,22 +8,14 @@ so a hot pixel leaves no rounding error behind it.
 
 from typing import Any, NamedTuple, TypeAlias
 
-import numba
 import numpy as np
 
-from .plan import BLOCK, PITCH, STRIP, Scratch, Weighting
+from .decorators import inlined
+from .scratch import BLOCK, PITCH, STRIP, Scratch, Weighting
 from .vector import LANES, fma, fraction, load, magnitude, scale, store, where_less
 
 Memory: TypeAlias = Any
 Vector: TypeAlias = Any
-
-inlined = numba.njit(
-    forceinline=True,
-    error_model="numpy",
-    no_cpython_wrapper=True,
-    no_cfunc_wrapper=True,
-    _nrt=False,
-)
 
 
 class Patch(NamedTuple):
@@ -80,6 +72,11 @@ def gap(m: Memory, at: int, jump: int) -> Vector:
 
 
 @inlined
+def both_scales(m: Memory, at: int, jump: int) -> Vector:
+    return load(m, at + jump) * load(m, at)
+
+
+@inlined
 def squares_down(m: Memory, s: Scratch, p: Patch, center: int, jump: int) -> Vector:
     """Squared differences in one plane, summed down the patch."""
     top, taps = center - p.y * PITCH, s.taps + 2 * p.z + 1
@@ -112,10 +109,15 @@ def sum_columns(m: Memory, s: Scratch, p: Patch, strip: Strip) -> None:
 @inlined
 def weigh(m: Memory, s: Scratch, f: Weighting, p: Patch, strip: Strip, x: int) -> Vector:
     distance = sum_across(m, s.sums + x, p.x, p.box, s.taps + 2 * (p.z + p.y + 1))
+    if f.scaled:
+        scales = both_scales(m, s.scale + strip.at + x, strip.jump)
+        distance *= scales * scales
     exponent = fma(distance, f.gain, f.lift + strip.fade)
     weight = exp2(where_less(exponent, strip.fade, exponent, strip.fade), f.log2_cutoff)
     if f.prunes:
         apart = magnitude(gap(m, s.norms + strip.at + x, strip.jump))
+        if f.scaled:
+            apart *= both_scales(m, s.scale + strip.at + x, strip.jump)
         weight = where_less(f.prune, apart, 0.0, weight)
     return weight
 

@@ -7,19 +7,15 @@ weights a group at a time, which saves most of the stores.
 
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
-from .plan import BLOCK, PITCH, STRIP, Scratch, Weighting
-from .strips import Group, Memory, Patch, Strip, add_pulls, add_totals, inlined, sum_across, visit
+from .decorators import inlined, merged, step
+from .scratch import BLOCK, PITCH, STRIP, Scratch, Weighting
+from .strips import Group, Memory, Patch, Strip, add_pulls, add_totals, sum_across, visit
 from .vector import LANES, address, fma, load, magnitude, splat, sqrt, store, where_less
 
 TINY = 2.0**-40
 """Smaller inputs are read as 0, so that no square is denormal."""
-
-# Numba optimises a callee again within each caller, so the largest are merged before that.
-merged = numba.njit(inline="always")
-step = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)
 
 
 class Extent(NamedTuple):
@@ -187,19 +183,29 @@ def copy_out(
 
 
 def filter_tiles(
-    tiles: np.ndarray, memory: np.ndarray, guide: np.ndarray, values: np.ndarray,
-    change: np.ndarray, s: Scratch, f: Weighting,
-) -> None:  # fmt: skip
-    """Fill in `change` for each of the tiles."""
-    m = address(memory)
+    tiles: np.ndarray,
+    memory: np.ndarray,
+    planes: tuple[np.ndarray, np.ndarray, np.ndarray],
+    change: np.ndarray,
+    exponents: np.ndarray,
+    s: Scratch,
+    switches: tuple,
+) -> None:
+    """Fill in `change` for each of the tiles, from the guide, the values and the scale."""
+    m, k, (guide, values, scale) = address(memory), address(exponents), planes
     halo_z, halo_y = s.search_z + s.patch_z + s.spread_z, s.search_y + s.patch_y + s.spread_y
     for index in range(len(tiles)):
         tile = tiles[index]
+        at = 8 * tile[0]
+        numbers = k[at], k[at + 1], k[at + 2], k[at + 3], k[at + 4], k[at + 5], k[at + 6], k[at + 7]
+        f = Weighting(*(numbers + switches))
         width = tile[6] + s.search_x + 2 * (s.patch_x + s.spread_x)
         e = Extent(halo_z, halo_z + tile[4], halo_y, halo_y + tile[5], -(-width // LANES) * LANES)
         copy_in(m, s, s.guide, guide, tile, e)
         if s.values != s.guide:
             copy_in(m, s, s.values, values, tile, e)
+        if f.scaled:
+            copy_in(m, s, s.scale, scale, tile, e)
         if f.prunes:
             find_norms(m, s, f, e)
         clear(m, s, e)

@@ -14,7 +14,7 @@ from numba.core import cgutils, codegen, config, types
 from numba.core.types.misc import CPointer
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from .plan import PITCH, STRIP
+from .scratch import PITCH, STRIP
 
 
 def _register_lanes() -> int:

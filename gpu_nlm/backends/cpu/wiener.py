@@ -5,18 +5,31 @@ across for a horizontal frequency, and then down for each vertical one. The firs
 patches' weights; the second filters back what is to be removed.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from ..interface import ROUNDING
-from .plan import PITCH, STRIP, WIENER_PLANE, WIENER_TABLES
-from .strips import Memory, Vector, inlined
-from .tiles import mirrored, step
+from ..actions import ROUNDING
+from .decorators import inlined, step
+from .scratch import PITCH, STRIP, WIENER_PLANE, WIENER_TABLES
+from .strips import Memory, Vector
+from .tiles import mirrored
 from .vector import LANES, address, fma, load, magnitude, splat, store, where_less
 
-GUIDE, VALUES, GUIDE_ACROSS, VALUES_ACROSS, WEIGHTS, REMOVED, COLUMNS, CHANGE = (
-    WIENER_TABLES + index * WIENER_PLANE for index in range(8)
+GUIDE, VALUES, GUIDE_ACROSS, VALUES_ACROSS, WEIGHTS, REMOVED, COLUMNS, CHANGE, SCALE = (
+    WIENER_TABLES + index * WIENER_PLANE for index in range(9)
 )
-BASIS, INVERSE_NOISE, ONES = 0, 256, 512
+BASIS, ONES = 0, 256
+
+
+class Patches(NamedTuple):
+    """The patches of a tile, and how they are shrunk."""
+
+    rows: int
+    columns: int
+    size: int
+    sharpness: int
+    scaled: bool
 
 
 @inlined
@@ -28,9 +41,16 @@ def dot(m: Memory, at: int, stride: int, taps: int, size: int, total: Vector) ->
 
 @step
 def correlate(
-    m: Memory, target: int, source: int, stride: int, taps: int, size: int, rows: int, width: int,
+    m: Memory,
+    target: int,
+    source: int,
+    stride: int,
+    taps: int,
+    size: int,
+    rows: int,
+    width: int,
     adding: bool,
-) -> None:  # fmt: skip
+) -> None:
     for row in range(0, rows * PITCH, STRIP * PITCH):
         for at in range(row, row + width, LANES):
             start = load(m, target + at) if adding else splat(0.0)
@@ -38,14 +58,14 @@ def correlate(
 
 
 @step
-def visit(
-    m: Memory, u: int, v: int, size: int, sharpness: int, rows: int, width: int, second: bool
-) -> None:
+def visit(m: Memory, p: Patches, u: int, inverse_noise: np.float32, second: bool) -> None:
     """One coefficient of every patch: its share of the weight, or what it loses."""
-    taps, inverse_noise = BASIS + u * size, m[INVERSE_NOISE + u * size + v]
-    for row in range(0, rows * PITCH, STRIP * PITCH):
-        for at in range(row, row + width, LANES):
+    taps, size, sharpness = BASIS + u * p.size, p.size, p.sharpness
+    for row in range(0, p.rows * PITCH, STRIP * PITCH):
+        for at in range(row, row + p.columns, LANES):
             ratio = dot(m, GUIDE_ACROSS + at, PITCH, taps, size, splat(0.0))
+            if p.scaled:
+                ratio *= load(m, SCALE + at)
             ratio = ratio * ratio * inverse_noise
             # Within these bounds no power of it is denormal or infinite.
             ratio = where_less(ratio, 1e-8 if sharpness == 0 else 1e-4, 0.0, ratio)
@@ -61,13 +81,24 @@ def visit(
 
 
 def shrink_tiles(
-    tiles: np.ndarray, memory: np.ndarray, guide: np.ndarray, values: np.ndarray,
-    change: np.ndarray, size: int, sharpness: int,
-) -> None:  # fmt: skip
-    """Arrays have axes (plane, y, x), and tiles are rows of (plane, y, x, height, width)."""
-    m, edge = address(memory), size - 1
+    tiles: np.ndarray,
+    memory: np.ndarray,
+    planes: tuple[np.ndarray, np.ndarray, np.ndarray],
+    change: np.ndarray,
+    inverse_noise: np.ndarray,
+    depth: int,
+    sharpness: int,
+) -> None:
+    """Arrays have axes (plane, y, x), and tiles are rows of (plane, y, x, height, width).
+
+    The planes are the guide, the values and the scale, which is empty where there is none.
+    """
+    m, (guide, values, scale) = address(memory), planes
+    items, size = inverse_noise.shape
+    edge = size - 1
     for index in range(len(tiles)):
         plane, top, left, height, width = tiles[index]
+        item = plane // (len(guide) // items)
         loaded = height + 2 * edge
         for y in range(loaded):
             row = mirrored(top + y - edge, guide.shape[1])
@@ -78,6 +109,13 @@ def shrink_tiles(
 
         # Patches are named by their top left corners, of which there are `rows` by `columns`.
         rows, columns, down = height + edge, width + edge, edge * PITCH
+        patches = Patches(rows, columns, size, sharpness, len(scale) > 0)
+        for y in range(rows if patches.scaled else 0):
+            row = mirrored(top + y - edge + size // 2, guide.shape[1])
+            for x in range(columns):
+                column = mirrored(left + x - edge + size // 2, guide.shape[2])
+                at_middle = scale[item * depth + plane % depth, row, column]
+                m[SCALE + y * PITCH + x] = at_middle * at_middle
         for row in range(0, rows * PITCH, STRIP * PITCH):
             for at in range(row, row + columns, LANES):
                 store(m, WEIGHTS + at, splat(1.0))
@@ -90,7 +128,7 @@ def shrink_tiles(
                     correlate(m, VALUES_ACROSS, VALUES, 1, across, size, loaded, columns, False)
                 first = int(v == 0)
                 for u in range(first, size):
-                    visit(m, u, v, size, sharpness, rows, columns, second)
+                    visit(m, patches, u, inverse_noise[item, u] * inverse_noise[item, v], second)
                     if second:
                         taps, source = BASIS + u * size, REMOVED + down
                         adding = u > first

@@ -9,15 +9,26 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from ..actions import Action, Blur, Conversion, Filter, Formula, Load, Store, Tree, Wiener
 from ..check import self_check
-from ..interface import TOLERANCE, Array, Backend, BackendError, Filter, Leaves, Tick, Wiener
-from . import machine, plan, startup
+from ..interface import TOLERANCE, Array, Backend, BackendError, Leaves, Place, Planes, Tick
+from . import arguments, launches, machine, startup
+from .arguments import OPERANDS, PART, SHAPE, STRIDES, real_of, struct
+from .launches import Launch, Reads
 from .sources import source
 
 T = TypeVar("T")
 
-SMALL_JOB = 64 * 2**20
-"""A job of fewer bytes is just tried, as asking what is free would take much of its time."""
+SMALL_CALL = 256 * 2**20
+"""A call of fewer bytes is just tried, as asking what is free would take much of its time."""
+
+_SINGLE_KERNELS: dict[type, str] = {
+    Load: "load_pixels",
+    Store: "store_pixels",
+    Wiener: "wiener_shrink",
+    Blur: "blur_axis",
+    Formula: "apply_formula",
+}
 
 _outcomes: dict[int | None, Any] = {}
 """What loading CuPy (under None) and checking each device gave in this process."""
@@ -33,52 +44,145 @@ class Cuda(Backend):
     def __init__(self, device: int | None = None) -> None:
         self.xp = cupy()
         self.device: int = self.xp.cuda.runtime.getDevice() if device is None else device
-        self.limits: plan.Device = _once(self.device, self._start)
+        self.limits: launches.Device = _once(self.device, self._start)
 
     def describe(self) -> str:
         gpu = machine.inspect().gpu_at(self.xp.cuda.Device(self.device).pci_bus_id)
         return f"cuda (device {self.device}" + (f", {gpu.name})" if gpu and gpu.name else ")")
 
-    def change(self, nlm: Filter, guide: Array, values: Array, tick: Tick) -> Array:
-        separate = 0 if values is guide else values.shape[1]
-        launches = plan.launches(nlm, guide.shape[1], separate, self.limits)
-        return self._run(launches, nlm, guide, values)
-
-    def change_in_leaves(self, nlm: Filter, guide: Array, values: Array, leaves: Leaves) -> Array:
-        lists = {
-            name: self.fetch(item) for name, item in vars(leaves).items() if name != "locality"
-        }
-        locality = np.float32(leaves.locality * guide.shape[1])
-        return self._run(plan.leaf_launches(nlm), nlm, guide, values, locality=locality, **lists)
-
-    def shrink(self, wiener: Wiener, guide: Array, values: Array) -> Array:
-        planes = [array.reshape((-1, 1, *array.shape[2:])) for array in (guide, values)]
-        no_filter = Filter((0, 0, 0), (0, 0, 0), 1.0)
-        change = self._run(plan.wiener_launches(wiener), no_filter, *planes, bank=plan.bank(wiener))
-        return change.reshape(values.shape)
-
-    def _run(
-        self, launches: list[plan.Launch], nlm: Filter, guide: Array, values: Array, **more: Any
+    def load(
+        self, load: Load, strengths: np.ndarray, place: Place, pixels: Array, mask: Array | None
     ) -> Array:
-        problem = plan.problem(nlm, guide.shape, values.shape[1])
-        arrays: dict[Any, Array] = {"guide": guide, "values": values, None: None, **more}
-        for launch in launches:
-            shape = (len(guide), launch.channels(nlm, values.shape[1]), *guide.shape[2:])
-            arrays[launch.arrays[-1]] = self.xp.empty(shape, np.float32)
-            _kernel(self.xp, self.device, launch)(
-                (launch.blocks(guide.shape),),
-                (launch.threads,),
-                (problem, *(arrays[name] for name in launch.arrays)),
-                shared_mem=launch.shared_bytes,
-            )
-        return arrays["change"]
+        conversion, shape = load.conversion, (place.count(pixels), *pixels.shape[2:])
+        table = _conversion(conversion, strengths, place, _is_wide(pixels.dtype))
+        mask_type = None if mask is None else mask.dtype
+        launch = launches.for_load(conversion, real_of(table), pixels.dtype, load.holes, mask_type)
+        planes = self._empty(shape, len(conversion.channels) + int(load.holes))
+        self._launch(
+            launch,
+            shape,
+            struct(SHAPE, *shape),
+            table.common,
+            self._uploaded(table),
+            *_strided(pixels),
+            *_strided(mask),
+            np.int32(_channels(mask)),
+            planes,
+        )
+        return planes
 
-    def planes_needed(self, nlm: Filter, guide_channels: int, separate_channels: int) -> int:
-        launches = plan.launches(nlm, guide_channels, separate_channels, self.limits)
-        return sum(step.channels(nlm, separate_channels or guide_channels) for step in launches)
+    def store(
+        self, store: Store, strengths: np.ndarray, place: Place, target: Array, *reads: Any
+    ) -> None:
+        pixels, change, loaded, valid = reads
+        wide = _is_wide(pixels.dtype) or _is_wide(target.dtype)
+        table = _conversion(store.conversion, strengths, place, wide)
+        part = (place.count(pixels), *target.shape[2:])
+        self._launch(
+            launches.for_store(store.conversion, real_of(table), pixels.dtype, target.dtype),
+            part,
+            struct(SHAPE, part[0], *pixels.shape[2:]),
+            struct(PART, *part, place.corner, _channels(valid)),
+            table.common,
+            self._uploaded(table),
+            *_strided(pixels),
+            change,
+            loaded,
+            valid,
+            *_strided(target),
+        )
+
+    def filter(self, nlm: Filter, strengths: np.ndarray, planes: Planes, tick: Tick) -> Array:
+        reads = Reads.of(tuple(map(_channels, planes)), planes.values is planes.guide)
+        return self._filter(launches.for_filter(nlm, reads, self.limits), nlm, strengths, planes)
+
+    def filter_leaves(
+        self, nlm: Filter, strengths: np.ndarray, planes: Planes, leaves: Leaves
+    ) -> Array:
+        more = {name: self.fetch(array) for name, array in vars(leaves).items()}
+        more["locality"] = np.float32(strengths["locality"][0] * planes.guide.shape[1])
+        return self._filter(launches.for_leaves(nlm), nlm, strengths, planes, **more)
+
+    def _filter(
+        self,
+        steps: tuple[Launch, ...],
+        nlm: Filter,
+        strengths: np.ndarray,
+        planes: Planes,
+        **more: Any,
+    ) -> Array:
+        items, guide_channels, *sides = planes.guide.shape
+        shape, value_channels = (items, *sides), planes.values.shape[1]
+        problem = arguments.problem(nlm, planes.guide.shape, value_channels)
+        table = arguments.weighting(strengths, nlm, guide_channels)
+        named = {"table": self._uploaded(table), "common": table.common, **planes._asdict(), **more}
+        for launch in steps:
+            *read, written = launch.arguments
+            result = self._empty(shape, launch.channels(nlm, value_channels))
+            self._launch(launch, shape, problem, *map(named.get, read), result)
+            named[written] = result
+        return named["change"]
+
+    def shrink(self, wiener: Wiener, strengths: np.ndarray, planes: Planes) -> Array:
+        launch = launches.for_wiener(wiener, planes.scale is not None)
+        shape, table = _channels_as_items(planes.values), arguments.spectrum(strengths)
+        bank = arguments.bank(wiener.size, planes.values.shape[1])
+        change = self.xp.empty(planes.values.shape, np.float32)
+        rows = self._uploaded(table)
+        self._launch(
+            launch, shape, struct(SHAPE, *shape), bank, rows, table.common, *planes, change
+        )
+        return change
+
+    def blur(self, blur: Blur, values: Array) -> Array:
+        shape, result = _channels_as_items(values), self.xp.empty(values.shape, np.float32)
+        bell = arguments.bell(blur)
+        self._launch(launches.BLUR, shape, struct(SHAPE, *shape), bell, values, result)
+        return result
+
+    def apply(self, formula: Formula, strengths: np.ndarray, place: Place, *operands: Any) -> Array:
+        shape = (len(operands[0]), *operands[0].shape[2:])
+        arrays = [*operands, *[None] * (6 - len(operands)), self._empty(shape, formula.channels)]
+        table = arguments.numbers(strengths)
+        self._launch(
+            launches.for_formula(formula.name),
+            shape,
+            struct(SHAPE, *shape),
+            struct(OPERANDS, tuple(map(_channels, arrays)), place.origin),
+            self._uploaded(table),
+            table.common,
+            *arrays,
+        )
+        return arrays[-1]
+
+    def _launch(self, launch: Launch, shape: tuple[int, ...], *values: Any) -> None:
+        """`shape` is the items, depth, height and width that its tiles cover."""
+        kernel, grid = _kernel(self.xp, self.device, launch), (launch.blocks(*shape),)
+        kernel(grid, (launch.threads,), values, shared_mem=launch.shared_bytes)
+
+    def _empty(self, shape: tuple[int, ...], channels: int) -> Array:
+        return self.xp.empty((shape[0], channels, *shape[1:]), np.float32)
+
+    def _uploaded(self, table: arguments.Table) -> Array | None:
+        """CuPy copies through a pinned buffer of its own, so nothing waits."""
+        return None if table.rows is None else self.xp.asarray(table.rows)
+
+    def scratch_planes(self, action: Action, channels: tuple[int, ...], shared: bool) -> int:
+        if not isinstance(action, Filter):
+            return super().scratch_planes(action, channels, shared)
+        steps = launches.for_filter(action, Reads.of(channels, shared), self.limits)
+        return sum(launch.channels(action, channels[1]) for launch in steps[:-1])
+
+    def kernels(self, action: Action, channels: tuple[int, ...], shared: bool) -> list[str]:
+        if isinstance(action, Filter):
+            steps = launches.for_filter(action, Reads.of(channels, shared), self.limits)
+            return [launch.kernel for launch in steps]
+        if isinstance(action, Tree):
+            return [launch.kernel for launch in launches.for_leaves(action.nlm)]
+        return [_SINGLE_KERNELS[type(action)]]
 
     def budget(self, wanted: int) -> int:
-        if wanted <= SMALL_JOB:
+        if wanted <= SMALL_CALL:
             return wanted
         pool = self.xp.get_default_memory_pool()
         free = self.xp.cuda.Device(self.device).mem_info[0] + pool.free_bytes()
@@ -89,35 +193,48 @@ class Cuda(Backend):
     def active(self) -> AbstractContextManager[Any]:
         return self.xp.cuda.Device(self.device)
 
+    def owns(self, array: Array) -> bool:
+        return isinstance(array, self.xp.ndarray)
+
+    def held_as(self, dtype: np.dtype) -> np.dtype:
+        return dtype.newbyteorder("=")
+
     def fetch(self, array: Array) -> Array:
-        if not isinstance(array, np.ndarray):
+        if self.owns(array):
             return array
-        order = _memory_order(array)
-        host = np.ascontiguousarray(array.transpose(order), array.dtype.newbyteorder("="))
+        # Along an axis that is broadcast, one copy serves.
+        distinct = array[tuple(slice(None) if stride else slice(1) for stride in array.strides)]
+        order = memory_order(distinct)
+        host = np.ascontiguousarray(distinct.transpose(order), self.held_as(array.dtype))
         uploaded = self.xp.empty(host.shape, host.dtype)
         uploaded.set(host)
-        return uploaded.transpose([order.index(axis) for axis in range(array.ndim)])
+        uploaded = uploaded.transpose(np.argsort(order).tolist())
+        return (
+            uploaded if distinct.size == array.size else self.xp.broadcast_to(uploaded, array.shape)
+        )
 
-    def store(self, target: Array, result: Array) -> None:
-        if not isinstance(target, np.ndarray):
+    def empty_like(self, array: Array, dtype: np.dtype) -> Array:
+        return self.xp.empty_like(array, self.held_as(dtype))
+
+    def deliver(self, target: Array, result: Array) -> None:
+        if self.owns(target):
             target[...] = result
             return
-        order = _memory_order(target)
-        target = target.transpose(order)
-        result = result.transpose(order).astype(target.dtype.newbyteorder("="), order="C")
-        if target.flags.c_contiguous and target.dtype.isnative:
+        order = memory_order(result)
+        target, result = target.transpose(order), result.transpose(order)
+        if target.flags.c_contiguous and target.dtype == result.dtype:
             result.get(out=target)
         else:
             target[...] = result.get()
 
-    def _start(self) -> plan.Device:
+    def _start(self) -> launches.Device:
         count = self.xp.cuda.runtime.getDeviceCount()
         if not 0 <= self.device < count:
             raise BackendError(f"There is no CUDA device {self.device}: CUDA sees {count}.")
         try:
             with self.active():
                 attributes = self.xp.cuda.Device(self.device).attributes
-                self.limits = plan.Device(
+                self.limits = launches.Device(
                     attributes["MaxSharedMemoryPerBlockOptin"]
                     or attributes["MaxSharedMemoryPerBlock"],
                     attributes["MaxSharedMemoryPerMultiprocessor"],
@@ -155,7 +272,7 @@ def _once(key: int | None, attempt: Callable[[], T]) -> T:
 
 
 @functools.cache
-def _kernel(xp: ModuleType, device: int, launch: plan.Launch) -> Any:
+def _kernel(xp: ModuleType, device: int, launch: Launch) -> Any:
     """Kept for each device, since the shared-memory limit is set on the current one only."""
     kernel = xp.RawKernel(source(launch.file), launch.kernel, options=launch.options)
     if launch.shared_bytes > 48 * 1024:
@@ -163,6 +280,31 @@ def _kernel(xp: ModuleType, device: int, launch: plan.Launch) -> Any:
     return kernel
 
 
-def _memory_order(array: np.ndarray) -> list[int]:
+def memory_order(array: Array) -> list[int]:
     """Axes from slowest to fastest. Copies keep this order, so the GPU does the transposing."""
     return sorted(range(array.ndim), key=lambda axis: -abs(array.strides[axis]))
+
+
+def _conversion(
+    conversion: Conversion, strengths: np.ndarray, place: Place, wide: bool
+) -> arguments.Table:
+    items = None if place.items is None else place.items.astype(np.int64).tobytes()
+    return arguments.conversion(strengths, conversion, items, wide)
+
+
+def _is_wide(dtype: np.dtype) -> bool:
+    """Whether a float32 would lose some of its values."""
+    return dtype.itemsize > (4 if dtype.kind == "f" else 2)
+
+
+def _strided(array: Array | None) -> tuple[np.ndarray, Array | None]:
+    return struct(STRIDES, (0,) * 5 if array is None else array.strides), array
+
+
+def _channels(planes: Array | None) -> int:
+    return 0 if planes is None else planes.shape[1]
+
+
+def _channels_as_items(planes: Array) -> tuple[int, ...]:
+    items, channels, *sides = planes.shape
+    return items * channels, *sides

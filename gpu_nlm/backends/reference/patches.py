@@ -4,6 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..actions import Blur
+
+
+def by_item(strengths: np.ndarray) -> np.ndarray:
+    """A table with a number for each item, shaped to broadcast against planes."""
+    return strengths.reshape(-1, 1, 1, 1, 1)
+
 
 def mirror(planes: np.ndarray, margin: Sequence[int]) -> np.ndarray:
     return np.pad(planes, [(0, 0), (0, 0), *((m, m) for m in margin)], mode="reflect")
@@ -27,3 +34,8 @@ def patch_sum(planes: np.ndarray, taps: Sequence[np.ndarray]) -> np.ndarray:
                 total += factors[k] * lines[k : k + count]
             planes = np.moveaxis(total, 0, axis)
     return planes
+
+
+def blur(blur: Blur, values: np.ndarray) -> np.ndarray:
+    taps = [blur.taps() if radius else np.ones(1) for radius in blur.halo]
+    return np.ascontiguousarray(patch_sum(mirror(values, blur.halo), taps))

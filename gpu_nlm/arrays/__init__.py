@@ -1,0 +1,1 @@
+"""The caller's arrays: borrowing them, naming their axes, sampling them and handing back."""

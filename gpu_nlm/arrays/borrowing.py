@@ -1,0 +1,158 @@
+"""Borrows arrays from other libraries without copying them, and hands results back in kind."""
+
+import contextlib
+import sys
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
+from typing import Any
+
+import numpy as np
+
+from ..backends import cuda
+from ..backends.interface import Array
+from .memory import is_lazy
+
+# DLPack's device types.
+HOST = (1, 3)
+CUDA = (2, 13)
+
+
+def device_of(foreign: Any) -> int | None:
+    """The index of the CUDA device that holds the array, or None for host memory."""
+    if isinstance(foreign, np.ndarray | np.generic) or not hasattr(foreign, "__dlpack_device__"):
+        return None
+    kind, index = foreign.__dlpack_device__()
+    if kind not in HOST + CUDA:
+        raise TypeError(
+            f"The array is on a device of DLPack type {int(kind)}. Move it to CUDA or the host."
+        )
+    return index if kind in CUDA else None
+
+
+def callers_stream(foreign: Any) -> AbstractContextManager[Any]:
+    """Make the array's device current, and for a PyTorch tensor PyTorch's stream too.
+
+    DLPack alone would order the work, but PyTorch's and CuPy's allocators each assume that memory
+    was last used on the stream that it came from. On one stream, both are right.
+    """
+    if (device := device_of(foreign)) is None:
+        return contextlib.nullcontext()
+    if torch := _torch_of(foreign):
+        return _torchs_stream(torch, device)
+    return cuda.cupy().cuda.Device(device)
+
+
+@contextlib.contextmanager
+def _torchs_stream(torch: Any, device: int) -> Iterator[None]:
+    stream = _ForeignStream(torch.cuda.current_stream(device).cuda_stream)
+    cupy = cuda.cupy()
+    with cupy.cuda.Device(device), cupy.cuda.Stream.from_external(stream):
+        yield
+
+
+def borrow(foreign: Any, name: str, kinds: str = "iuf") -> Array:
+    """The data as a NumPy or CuPy array of integers or floats. Only exotic floats are copied."""
+    if torch := _torch_of(foreign):
+        foreign = foreign.detach().resolve_conj()
+        if foreign.dtype == torch.bfloat16:
+            foreign = foreign.float()
+
+    if is_lazy(foreign):
+        array = foreign
+    elif device_of(foreign) is not None:
+        cupy = cuda.cupy()
+        array = foreign if isinstance(foreign, cupy.ndarray) else cupy.from_dlpack(foreign)
+    elif hasattr(foreign, "__dlpack__") and not isinstance(foreign, np.ndarray):
+        array = np.from_dlpack(foreign)
+    else:
+        try:
+            array = np.asarray(foreign)
+        except ValueError as error:
+            raise ValueError(f"{name} is not a rectangular array of numbers.") from error
+
+    if array.dtype.kind not in kinds:
+        advice = {
+            "c": "Denoise its magnitude, or its real and imaginary parts as two channels.",
+            "b": "A bilevel image has no noise that averaging removes.",
+            "U": "To denoise a file, read it first or use the gpu-nlm command.",
+        }.get(array.dtype.kind, "")
+        kind = {"c": "complex", "b": "boolean"}.get(array.dtype.kind, "not numeric")
+        message = f"{name} is {kind} (dtype {array.dtype}), but must hold integers or floats."
+        raise TypeError(f"{message} {advice}".rstrip())
+    if array.size != array.size:
+        raise ValueError(f"{name} has chunks of unknown size. Call its compute_chunk_sizes().")
+    if array.size == 0:
+        raise ValueError(f"{name} is empty: its shape is {array.shape}.")
+    return array.astype(np.float64) if array.dtype.itemsize > 8 else array
+
+
+def hand_back(result: Array, like: Any) -> Any:
+    """The result, with the library, device and dtype of the array that `borrow` was given."""
+    if isinstance(like, np.ndarray) and like.dtype.itemsize > 8:
+        result = np.where(result == like.astype(np.float64), like, result).astype(like.dtype)
+    if is_masked(like):
+        return np.ma.array(result, mask=like.mask.copy(), fill_value=like.fill_value)
+    result = hand_over(result, like)
+    return result.to(like.dtype) if _torch_of(like) else result
+
+
+def hand_over(result: Array, like: Any) -> Any:
+    """The result, in the library of `like`."""
+    if type(like) is type(result) or isinstance(like, np.ndarray):
+        return result
+    if not hasattr(like, "__dlpack__"):
+        return result
+    if torch := _torch_of(like):
+        return torch.from_dlpack(result)
+    if hasattr(like, "__array_namespace__"):
+        return like.__array_namespace__().from_dlpack(result)
+    library = sys.modules[type(like).__module__.partition(".")[0]]
+    return library.from_dlpack(result) if hasattr(library, "from_dlpack") else result
+
+
+def borrow_output(out: Any, image: Any, borrowed: Array) -> Array:
+    """Where to write a result for `out`. Follow it with `finish_output`."""
+    if not hasattr(out, "__dlpack__"):
+        raise TypeError(f"out must be an array, not {type(out).__name__}.")
+    array = borrow(out, "out")
+    same_type = getattr(image, "dtype", None) == out.dtype if type(out) is type(image) else True
+    if array.shape != borrowed.shape or array.dtype != borrowed.dtype or not same_type:
+        raise ValueError(
+            f"out has shape {array.shape} and dtype {out.dtype}, but must match the image's "
+            f"{borrowed.shape} and {getattr(image, 'dtype', borrowed.dtype)}."
+        )
+    if device_of(out) != device_of(image):
+        raise ValueError("out must be on the same device as the image.")
+    if isinstance(array, np.ndarray) and not array.flags.writeable:
+        raise ValueError("out is read-only.")
+    return array
+
+
+def finish_output(out: Any, written: Array, image: Any) -> Any:
+    """Make what was written to the borrowed array visible in `out`, and on its library's stream."""
+    if getattr(out.dtype, "itemsize", written.dtype.itemsize) != written.dtype.itemsize:
+        target = out.detach() if _torch_of(out) else out
+        target[...] = hand_back(written, image)
+    else:
+        hand_over(written, out)  # Taking it through DLPack makes the library's stream wait.
+    return out
+
+
+def is_masked(foreign: Any) -> bool:
+    return "numpy.ma" in sys.modules and isinstance(foreign, np.ma.MaskedArray)
+
+
+def _torch_of(foreign: Any) -> Any:
+    """The torch module if this is one of its tensors. It is never imported here."""
+    torch = sys.modules.get("torch")
+    return torch if torch is not None and isinstance(foreign, torch.Tensor) else None
+
+
+class _ForeignStream:
+    """The CUDA stream protocol, which PyTorch's own streams speak only in recent versions."""
+
+    def __init__(self, pointer: int) -> None:
+        self.pointer = pointer
+
+    def __cuda_stream__(self) -> tuple[int, int]:
+        return 0, self.pointer

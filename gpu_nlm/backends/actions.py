@@ -1,0 +1,276 @@
+"""What a back end can be asked to do.
+
+An action is structure: it chooses kernels, and is hashable. How hard it acts is its strengths, a
+table with one row for each item of a batch, or one row for all. So items share their launches
+whatever their noise.
+
+Actions work on planes: C-contiguous floats with axes (item, channel, z, y, x). `roles` names the
+arrays that each reads, in order. Where one is called `valid`, only its last channel counts: 1 at
+the pixels that take part, and 0 at holes.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar, TypeAlias
+
+import numpy as np
+
+Radii: TypeAlias = tuple[int, int, int]
+"""One radius for each of z, y and x. A flat image has 0 for z."""
+
+MAX_PATCH_RADIUS = 32
+MAX_SEARCH_RADIUS = 128
+
+WHOLE_IMAGE = 2**31
+"""The radius that stands for infinity."""
+
+CENTER_FLOOR = 1e-8
+"""The least centre weight. A pixel whose other weights all underflow keeps its value."""
+
+ROUNDING = 2.0**-19
+"""A Wiener step's change is dropped under this share of the value, so a constant stays constant."""
+
+LARGEST = 2.0**50
+"""Loading clips to this, so that sums of squares fit a float32. NaN becomes it too."""
+
+OPPONENT = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
+"""Brightness and two colour differences. It is orthonormal, so white noise stays as it is."""
+
+STABILISERS = (None, "poisson", "rician", "speckle")
+"""The compiled back ends know each by its place here."""
+
+
+@dataclass(frozen=True)
+class Conversion:
+    """How pixels become planes with the same Gaussian noise in each. Its strengths are CHANNEL."""
+
+    channels: tuple[int, ...]
+    """Those that become planes. The others are left alone."""
+    stabiliser: str | None = None
+    opponent: bool = False
+
+    def planes_of(self, count: int) -> list[int]:
+        """The plane of each of `count` channels, or -1."""
+        places = {channel: plane for plane, channel in enumerate(self.channels)}
+        return [places.get(channel, -1) for channel in range(count)]
+
+
+CHANNEL = np.dtype([(n, "f8") for n in ("pedestal", "unit", "gain", "offset", "weight", "colour")])
+"""A row has one for each channel. Its plane is `weight * stabilised((pixel - pedestal) / unit)`,
+where the stabiliser has `gain` and `offset`. Opponent colours are then multiplied by `colour`."""
+
+
+def channel_strengths(items: int, channels: int, **columns: Any) -> np.ndarray:
+    """What is not given changes nothing."""
+    table = np.zeros((items, channels), CHANNEL)
+    for name, column in ({"unit": 1, "weight": 1, "colour": 1} | columns).items():
+        table[name] = column
+    return table
+
+
+@dataclass(frozen=True)
+class Load:
+    """Pixels of any type and strides to planes."""
+
+    conversion: Conversion
+    holes: bool = False
+    """Make every plane 0 where a pixel is masked out or not finite, and add a `valid` plane."""
+
+    roles: ClassVar = ("pixels", "mask")
+    halo: ClassVar = (0, 0, 0)
+
+
+@dataclass(frozen=True)
+class Store:
+    """Adds a change to the pixels in their own precision, then rounds and clips them.
+
+    So what the filter leaves alone comes back bit for bit. `loaded` is only for a stabiliser.
+    """
+
+    conversion: Conversion
+
+    roles: ClassVar = ("pixels", "change", "loaded", "valid")
+    halo: ClassVar = (0, 0, 0)
+
+
+@dataclass(frozen=True)
+class Filter:
+    """One pass of the filter in docs/filter.md. It gives the filtered values minus the values.
+
+    Its strengths are WEIGHTING. With a `scale`, the distance between p and q and the difference
+    of their norms are both multiplied by scale(p) * scale(q).
+    """
+
+    patch_radius: Radii
+    search_radius: Radii
+    patchwise: bool = False
+    prunes: bool = False
+    center_is_max: bool = True
+    patch_sigma: float = math.inf
+    cutoff: float = 0.0
+    """Smaller weights are 0, as in scikit-image and OpenCV."""
+    even_patch: bool = False
+    """Leave out the patch's first row on each axis, as scikit-image does. Pixelwise, unpruned."""
+
+    roles: ClassVar = ("guide", "values", "scale")
+
+    @property
+    def is_box(self) -> bool:
+        return self.patch_sigma == math.inf and not self.even_patch
+
+    @property
+    def spread(self) -> Radii:
+        """How far from its own pixel a weight is used."""
+        return self.patch_radius if self.patchwise else (0, 0, 0)
+
+    @property
+    def halo(self) -> Radii:
+        """How far away a pixel can be and still change the result."""
+        z, y, x = map(sum, zip(self.search_radius, self.patch_radius, self.spread, strict=True))
+        return z, y, x
+
+    def taps(self) -> list[np.ndarray]:
+        """The patch kernel g as one factor for each axis. Each sums to 1."""
+        bells = [_bell(radius, self.patch_sigma) for radius in self.patch_radius]
+        for bell in bells:
+            if self.even_patch and len(bell) > 1:
+                bell[0] = 0
+        return [bell / bell.sum() for bell in bells]
+
+
+WEIGHTING = np.dtype(
+    [
+        ("h", "f8"),
+        ("bias", "f8"),  # Taken off every squared distance: 2 sigma^2, or 0.
+        ("prune", "f8"),
+        ("falloff", "f8", 3),  # On each axis, the width of a Gaussian that fades far candidates.
+        ("center", "f8"),  # The centre's weight, unless it is the largest other one.
+        ("pedestal", "f8"),  # Already taken off the guide. Only the norms depend on it.
+        ("overlap", "f8"),  # A tree's spill width.
+        ("locality", "f8"),  # What a tree adds to d^2 for each squared pixel of distance.
+    ]
+)
+
+
+def weighting(h: Any, **columns: Any) -> np.ndarray:
+    """A row for each h. What is not given has no effect."""
+    table = np.zeros(np.size(h), WEIGHTING)
+    for name, column in ({"h": h, "prune": math.inf, "falloff": math.inf} | columns).items():
+        table[name] = column
+    return table
+
+
+def exponents(nlm: Filter, strengths: np.ndarray, samples: float) -> np.ndarray:
+    """The compiled back ends' form: rows of gain, lift, fade[3], prune, pedestal and center.
+
+    log2 w = min(gain * samples * d^2 + lift, 0) + fade . offset^2. The bounds keep every term
+    within float32.
+    """
+    gain = -math.log2(math.e) / strengths["h"].clip(1 / LARGEST, LARGEST) ** 2
+    table = np.empty((len(strengths), 8), np.float32)
+    table[:, 0] = gain / samples
+    table[:, 1] = np.minimum(-gain * np.minimum(strengths["bias"], 1e200), 1e38)
+    table[:, 2:5] = -0.5 * math.log2(math.e) / strengths["falloff"] ** 2
+    table[:, 5] = np.minimum(strengths["prune"], 1e38)
+    table[:, 6] = strengths["pedestal"]
+    table[:, 7] = np.maximum(0 if nlm.center_is_max else strengths["center"], CENTER_FLOOR)
+    return table
+
+
+@dataclass(frozen=True)
+class Tree:
+    """The filter, pixelwise on flat images, with a cluster tree's leaves in place of the window."""
+
+    nlm: Filter
+    radius: int
+    """Of the blocks that each get a tree."""
+
+    roles: ClassVar = Filter.roles
+    halo: ClassVar = (0, WHOLE_IMAGE, WHOLE_IMAGE)
+
+
+@dataclass(frozen=True)
+class Wiener:
+    """Shrinks the cosine coefficients of every square patch, each channel and slice by itself.
+
+    Where the guide's coefficient is c, the values' keeps the share r / (1 + r), with
+    r = (c^2 / noise)^(2^sharpness). The mean is always kept. The patches that cover a pixel are
+    then averaged, each with weight 1 / (sum of its shares squared). It gives the change.
+
+    A row of strengths has a factor for each frequency along an axis, and a coefficient's noise is
+    the product of its two. With a `scale`, c is multiplied by its square at the patch's middle.
+    """
+
+    size: int
+    """At most 16."""
+    sharpness: int = 0
+
+    roles: ClassVar = Filter.roles
+
+    @property
+    def halo(self) -> Radii:
+        return 0, self.size - 1, self.size - 1
+
+
+def cosines(size: int) -> np.ndarray:
+    """The orthonormal DCT-II, a frequency a row."""
+    basis = np.cos(np.pi * np.outer(np.arange(size), np.arange(size) + 0.5) / size)
+    return basis / np.linalg.norm(basis, axis=1, keepdims=True)
+
+
+@dataclass(frozen=True)
+class Blur:
+    """A Gaussian blur along z, y or x (0 to 2), half as wide as its radius. It has no strengths."""
+
+    axis: int
+    radius: int
+    """At most MAX_PATCH_RADIUS + 1."""
+
+    roles: ClassVar = ("values",)
+
+    @property
+    def halo(self) -> Radii:
+        z, y, x = (self.radius if axis == self.axis else 0 for axis in range(3))
+        return z, y, x
+
+    def taps(self) -> np.ndarray:
+        bell = _bell(self.radius, self.radius / 2)
+        return bell / bell.sum()
+
+
+FORMULAS = {
+    "mix": ("first", "second", "third"),
+    "mask": ("values", "valid"),
+    "fill": ("masked", "near"),
+    "unmask": ("change", "masked"),
+    "probe": ("values", "scale"),
+    "risk": ("change", "disturbed", "probe"),
+    "choose": ("first", "risk", "second", "risk", "third", "risk"),
+    "variance": ("sigma",),
+    "scale": ("variance",),
+    "spare": ("change", "sigma", "scale"),
+}
+"""The roles of each. reference/formulas.py defines them."""
+
+
+@dataclass(frozen=True)
+class Formula:
+    """Arithmetic on each pixel by itself, in one pass. A row of strengths is three numbers."""
+
+    name: str
+    channels: int
+    """Of the result."""
+
+    halo: ClassVar = (0, 0, 0)
+
+    @property
+    def roles(self) -> tuple[str, ...]:
+        return FORMULAS[self.name]
+
+
+Action: TypeAlias = Load | Store | Filter | Tree | Wiener | Blur | Formula
+
+
+def _bell(radius: int, width: float) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        return np.exp(-0.5 * (np.arange(-radius, radius + 1) / width) ** 2)

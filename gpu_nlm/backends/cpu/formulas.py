@@ -1,0 +1,173 @@
+"""The arithmetic between a method's stages, and the blur. reference/formulas.py explains them.
+
+A formula takes runs, which are rows of (item, start, count), no scratch memory, and arrays with
+axes (item, channel, pixel). An operand that is absent has no channels. `k` has each item's
+strengths.
+"""
+
+import math
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from .decorators import inlined
+from .tiles import mirrored
+from .vector import address
+
+Floats: TypeAlias = np.ndarray
+Operands: TypeAlias = tuple[Floats, ...]
+
+
+@inlined
+def line(planes: Floats, run: np.ndarray, channel: int) -> Any:
+    """A pointer to one channel of a run. -1 is the last."""
+    return address(planes[run[0], channel, run[1] :])
+
+
+def mix(runs: np.ndarray, _: Floats, result: Floats, k: Floats, terms: Operands) -> None:
+    for run in runs:
+        for channel in range(result.shape[1]):
+            out = line(result, run, channel)
+            for index in range(3):
+                if terms[index].shape[1]:
+                    term, share = line(terms[index], run, channel), k[run[0], index]
+                    for i in range(run[2]):
+                        out[i] = out[i] + share * term[i] if index else share * term[i]
+
+
+def mask(runs: np.ndarray, _: Floats, result: Floats, k: Floats, a: Operands) -> None:
+    for run in runs:
+        valid = line(a[1], run, -1)
+        for channel in range(result.shape[1]):
+            values = line(a[0], run, channel) if channel < a[0].shape[1] else valid
+            out = line(result, run, channel)
+            for i in range(run[2]):
+                out[i] = values[i] * valid[i]
+
+
+def fill(runs: np.ndarray, _: Floats, result: Floats, k: Floats, a: Operands) -> None:
+    for run in runs:
+        valid, share = line(a[0], run, -1), line(a[1], run, -1)
+        for channel in range(result.shape[1]):
+            masked, near = line(a[0], run, channel), line(a[1], run, channel)
+            out = line(result, run, channel)
+            for i in range(run[2]):
+                out[i] = masked[i] if valid[i] else near[i] / max(share[i], np.float32(1e-6))
+
+
+def unmask(runs: np.ndarray, _: Floats, result: Floats, k: Floats, a: Operands) -> None:
+    for run in runs:
+        lost, valid = line(a[0], run, -1), line(a[1], run, -1)
+        for channel in range(result.shape[1]):
+            change, masked = line(a[0], run, channel), line(a[1], run, channel)
+            out = line(result, run, channel)
+            for i in range(run[2]):
+                share = max(lost[i] + np.float32(1), np.float32(1e-3))
+                out[i] = (change[i] - masked[i] * lost[i]) * (valid[i] / share)
+
+
+@inlined
+def stirred(bits: int, place: int) -> int:
+    bits = (bits + place + 1) * 0x9E3779B1 & 0xFFFFFFFF
+    return (bits ^ bits >> 15) * 0x85EBCA6B & 0xFFFFFFFF
+
+
+def probe(
+    runs: np.ndarray, _: Floats, result: Floats, k: Floats, a: Operands, geometry: np.ndarray
+) -> None:
+    """`geometry` is the planes' height and width, and then their origin."""
+    height, width, scale = geometry[0], geometry[1], a[1]
+    for run in runs:
+        item = run[0]
+        for pixel in range(run[1], run[1] + run[2]):
+            row, x = divmod(pixel, width)
+            z, y = divmod(row, height)
+            size = k[item, 0] / scale[item, 0, pixel] ** 2 if scale.shape[1] else k[item, 0]
+            for channel in range(result.shape[1]):
+                bits = stirred(stirred(0, channel), z + geometry[2])
+                bits = stirred(stirred(bits, y + geometry[3]), x + geometry[4])
+                result[item, channel, pixel] = size if bits >> 31 else -size
+
+
+def risk(runs: np.ndarray, _: Floats, result: Floats, k: Floats, a: Operands) -> None:
+    change, disturbed, probe = a[0], a[1], a[2]
+    for run in runs:
+        item = run[0]
+        for pixel in range(run[1], run[1] + run[2]):
+            total = 0.0
+            for channel in range(change.shape[1]):
+                at = item, channel, pixel
+                total += (k[item, 0] * change[at] / probe[at]) ** 2
+                total += 2 * (disturbed[at] - change[at]) / probe[at]
+            result[item, 0, pixel] = min(total / change.shape[1], 1e4)
+
+
+def choose(runs: np.ndarray, _: Floats, result: Floats, k: Floats, a: Operands) -> None:
+    last = 4 if a[4].shape[1] else 2
+    for run in runs:
+        item = run[0]
+        for pixel in range(run[1], run[1] + run[2]):
+            at = item, 0, pixel
+            lowest = min(a[1][at], a[3][at], a[last + 1][at])
+            first = math.exp((lowest - a[1][at]) / k[item, 0])
+            second = math.exp((lowest - a[3][at]) / k[item, 0])
+            third = math.exp((lowest - a[5][at]) / k[item, 0]) if last == 4 else 0.0
+            for channel in range(result.shape[1]):
+                at = item, channel, pixel
+                total = first * a[0][at] + second * a[2][at] + third * a[last][at]
+                result[at] = total / (first + second + third)
+
+
+def variance(runs: np.ndarray, _: Floats, result: Floats, k: Floats, a: Operands) -> None:
+    share = np.float32(1 / a[0].shape[1])
+    for run in runs:
+        out = line(result, run, 0)
+        for channel in range(a[0].shape[1]):
+            sigma = line(a[0], run, channel)
+            for i in range(run[2]):
+                part = share * sigma[i] * sigma[i]
+                out[i] = out[i] + part if channel else part
+
+
+def scale(runs: np.ndarray, _: Floats, result: Floats, k: Floats, a: Operands) -> None:
+    for run in runs:
+        out, variance = line(result, run, 0), line(a[0], run, 0)
+        for i in range(run[2]):
+            bounded = min(max(variance[i], np.float32(1e-8)), np.float32(1e8))
+            out[i] = np.float32(1) / np.sqrt(np.sqrt(bounded))
+
+
+def spare(runs: np.ndarray, _: Floats, result: Floats, k: Floats, a: Operands) -> None:
+    one = np.float32(1)
+    for run in runs:
+        scale, floor = line(a[2], run, 0), k[run[0], 0]
+        for channel in range(result.shape[1]):
+            change, out = line(a[0], run, channel), line(result, run, channel)
+            sigma = line(a[1], run, min(channel, a[1].shape[1] - 1))
+            for i in range(run[2]):
+                own = min((sigma[i] * scale[i] * scale[i]) ** 2, one)
+                out[i] = change[i] * (own * (one + floor) / (own + floor))
+
+
+def blur(
+    runs: np.ndarray, _: Floats, result: Floats, values: Floats, taps: Floats, step: int
+) -> None:
+    """Along the rows of the arrays, between elements that are `step` apart."""
+    length, radius = values.shape[1] // step, len(taps) // 2
+    for run in runs:
+        source, out, start, stop = values[run[0]], result[run[0]], run[1], run[1] + run[2]
+        # Between these two, no tap needs a mirror.
+        first = min(max(start, radius * step), stop)
+        last = max(min(stop, (length - radius) * step), first)
+        inside = out[first:last]
+        for k in range(len(taps)):
+            moved = source[first + (k - radius) * step : last + (k - radius) * step]
+            for i in range(len(inside)):
+                inside[i] = inside[i] + taps[k] * moved[i] if k else taps[k] * moved[i]
+        for outside in range(start, stop - (last - first)):
+            at = outside if outside < first else outside + last - first
+            place, across = divmod(at, step)
+            total = np.float32(0)
+            for k in range(len(taps)):
+                total += taps[k] * source[mirrored(place + k - radius, length) * step + across]
+            out[at] = total

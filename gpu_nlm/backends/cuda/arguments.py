@@ -1,0 +1,167 @@
+"""The structs that kernels take, laid out as in kernels/. CuPy passes one element by value.
+
+What does not change from one call to the next is remembered, as building it takes longer than a
+launch does.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..actions import (
+    MAX_PATCH_RADIUS,
+    ROUNDING,
+    Blur,
+    Conversion,
+    Filter,
+    cosines,
+    exponents,
+)
+
+_SHAPE: list[Any] = [("items", "i4"), ("depth", "i4"), ("height", "i4"), ("width", "i4")]
+SHAPE = np.dtype(_SHAPE)
+PART = np.dtype([*_SHAPE, ("corner", "i4", 3), ("valid_channels", "i4")])
+PROBLEM = np.dtype(
+    [
+        *_SHAPE,
+        ("guide_channels", "i4"),
+        ("value_channels", "i4"),
+        ("patch_radius", "i4", 3),
+        ("search_radius", "i4", 3),
+        ("spread", "i4", 3),
+        ("center_is_max", "i4"),
+        ("cutoff", "f4"),
+        ("taps", "f4", (3, 2 * MAX_PATCH_RADIUS + 1)),
+    ]
+)
+WEIGHTING = np.dtype(
+    [
+        ("gain", "f4"),
+        ("lift", "f4"),
+        ("fade", "f4", 3),
+        ("prune", "f4"),
+        ("pedestal", "f4"),
+        ("center", "f4"),
+    ]
+)
+BANK = np.dtype([("channels", "i4"), ("basis", "f4", (16, 16)), ("rounding", "f4")])
+SPECTRUM = np.dtype([("inverse", "f4", 16)])
+BELL = np.dtype([("axis", "i4"), ("radius", "i4"), ("taps", "f4", 2 * MAX_PATCH_RADIUS + 3)])
+NUMBERS = np.dtype([("k", "f4", 3)])
+OPERANDS = np.dtype([("channels", "i4", 7), ("origin", "i4", 3)])
+STRIDES = np.dtype([("bytes", "i8", 5)])
+
+COMMON_CHANNELS = 4
+
+
+def _conversion_type(real: str) -> np.dtype:
+    channel = [(name, real) for name in ("pedestal", "unit", "per_unit")]
+    channel += [(name, "f4") for name in ("gain", "offset", "weight", "colour")]
+    channel += [("item", "i4"), ("plane", "i4")]
+    counts = [(name, "i4") for name in ("channels", "planes", "by_item")]
+    return np.dtype(
+        [*counts, ("common", np.dtype(channel, align=True), COMMON_CHANNELS)], align=True
+    )
+
+
+CONVERSION = {real: _conversion_type(real) for real in ("float32", "float64")}
+
+
+class Table(NamedTuple):
+    """Strengths as a kernel takes them."""
+
+    common: np.ndarray
+    rows: np.ndarray | None
+    """To be uploaded. None where `common` holds all."""
+
+
+@functools.lru_cache(1024)
+def struct(dtype: np.dtype, *fields: Any) -> np.ndarray:
+    return np.array([fields], dtype)
+
+
+@functools.lru_cache(256)
+def problem(nlm: Filter, shape: tuple[int, ...], value_channels: int) -> np.ndarray:
+    items, channels, *sides = shape
+    taps = np.zeros(PROBLEM["taps"].shape)
+    for row, factors in zip(taps, nlm.taps(), strict=True):
+        row[: len(factors)] = factors
+    radii = nlm.patch_radius, nlm.search_radius, nlm.spread
+    fields = items, *sides, channels, value_channels, *radii, nlm.center_is_max, nlm.cutoff, taps
+    return np.array([fields], PROBLEM)
+
+
+@functools.lru_cache(256)
+def bank(size: int, channels: int) -> np.ndarray:
+    return np.array([(channels, np.pad(cosines(size), (0, 16 - size)), ROUNDING)], BANK)
+
+
+@functools.cache
+def bell(blur: Blur) -> np.ndarray:
+    taps = np.pad(blur.taps(), (0, BELL["taps"].shape[0] - 2 * blur.radius - 1))
+    return np.array([(blur.axis, blur.radius, taps)], BELL)
+
+
+def _remembered(pack: Callable[..., Table]) -> Callable[..., Table]:
+    """Remembers what `pack(strengths, *more)` gives for small tables of strengths."""
+
+    @functools.lru_cache(512)
+    def recall(raw: bytes, dtype: np.dtype, shape: tuple[int, ...], *more: Any) -> Table:
+        return pack(np.frombuffer(raw, dtype).reshape(shape), *more)
+
+    @functools.wraps(pack)
+    def packed(strengths: np.ndarray, *more: Any) -> Table:
+        if strengths.nbytes > 2**14:
+            return pack(strengths, *more)
+        return recall(strengths.tobytes(), strengths.dtype, strengths.shape, *more)
+
+    return packed
+
+
+def _table(floats: np.ndarray, dtype: np.dtype) -> Table:
+    rows = np.ascontiguousarray(floats, np.float32).view(dtype)[:, 0]
+    return Table(rows[:1], rows.view(np.uint8) if len(rows) > 1 else None)
+
+
+@_remembered
+def weighting(strengths: np.ndarray, nlm: Filter, guide_channels: int) -> Table:
+    return _table(exponents(nlm, strengths, guide_channels), WEIGHTING)
+
+
+@_remembered
+def spectrum(strengths: np.ndarray) -> Table:
+    return _table(np.pad(1 / strengths, [(0, 0), (0, 16 - strengths.shape[1])]), SPECTRUM)
+
+
+@_remembered
+def numbers(strengths: np.ndarray) -> Table:
+    return _table(strengths, NUMBERS)
+
+
+@_remembered
+def conversion(strengths: np.ndarray, action: Conversion, items: bytes | None, wide: bool) -> Table:
+    """`items` holds int64s. It is float64 where the pixels are `wide`, or a unit is extreme."""
+    count, channels = strengths.shape
+    units = strengths["unit"]
+    narrow = not wide and units.min() > 1e-30 and units.max() < 1e30
+    common = np.zeros(1, CONVERSION["float32" if narrow else "float64"])
+    rows = np.zeros((count, channels), common["common"].dtype)
+    for name in strengths.dtype.names or ():
+        rows[name] = strengths[name]
+    rows["per_unit"] = 1 / units
+    rows["plane"] = action.planes_of(channels)
+    rows["item"] = (np.arange(count) if items is None else np.frombuffer(items, np.int64))[:, None]
+
+    common["channels"], common["planes"] = channels, len(action.channels)
+    common["by_item"] = count > 1
+    if count > 1 or channels > COMMON_CHANNELS:
+        return Table(common, rows.ravel().view(np.uint8))
+    common["common"][:, :channels] = rows
+    return Table(common, None)
+
+
+def real_of(table: Table) -> str:
+    """The REAL of a conversion's table."""
+    return "float32" if table.common.dtype is CONVERSION["float32"] else "float64"

@@ -1,0 +1,88 @@
+"""A method is a preset with the caller's settings written over it."""
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..backends.actions import WHOLE_IMAGE
+from . import presets
+from .presets import Method
+
+
+class Request(NamedTuple):
+    """All that a plan depends on, but for the measurements. It holds no array."""
+
+    preset: str
+    settings: tuple[tuple[str, Any], ...]
+    """The fields of Method that the caller gave, in the image's units. Radii are for z, y and x."""
+    third_axis: str | None
+    """None, "volume" or "time"."""
+    channels: int
+    # Those of the call's other arrays, or 0 for none.
+    guide_channels: int = 0
+    mask_channels: int = 0
+    sigma_channels: int = 0
+
+
+def filtered_channels(rows: np.ndarray) -> np.ndarray:
+    """By item and channel. One with no noise is left alone, unless none has any."""
+    return (rows["channel_sigma"] > 0) | (rows["sigma"] == 0)[:, None]
+
+
+def structures(request: Request, rows: np.ndarray) -> np.ndarray:
+    """A row of integers for each item. Those with equal rows can share a plan."""
+    filtered = filtered_channels(rows)
+    gray = np.broadcast_to(request.guide_channels or filtered.sum(1), len(rows)) == 1
+    radii = presets.radii(request.preset, rows, gray, request.third_axis)
+    given = dict(request.settings)
+    chosen = [radii[name] for name in radii if name not in given]
+    return np.column_stack([rows["kind"], rows["holes"], rows["sigma"] > 0, filtered, *chosen])
+
+
+def method_for(request: Request, rows: np.ndarray) -> Method:
+    """For items that share a structure."""
+    compared = request.guide_channels or int(filtered_channels(rows)[0].sum())
+    preset = presets.look_up(request.preset, rows, compared, request.third_axis)
+    given, sigma = dict(request.settings), rows["sigma"]
+    if not sigma[0]:
+        preset, sigma = replace(preset, h=0.0, prune=math.inf, refinement=None), np.ones(len(rows))
+
+    for name, power in (("h", 1), ("prune", 1), ("overlap", 1), ("locality", 2)):
+        if name in given:
+            given[name] = given[name] / sigma / sigma ** (power - 1)
+    if "h" in given and "search_radius" in given:
+        # With both, the caller has defined the weights, so they are the formula's and no more.
+        given["falloff"] = math.inf
+    if "h" in given and (later := preset.refinement):
+        given["refinement"] = later.harder(np.minimum(given["h"] / preset.h, 1e6))
+    iterates_anew = given.get("iterations", 1) > 1 and preset.iterations == 1
+    if iterates_anew and "h" not in given and np.all(preset.h):
+        # An estimate has little noise left, so the strength that suits one pass would blur it.
+        fades = np.all(preset.falloff < math.inf)
+        h = presets.SPARSE_ITERATED_H if fades else presets.ITERATED_H
+        preset = replace(preset, h=h, subtract_noise=False)
+    return _with_a_search(replace(preset, **given), given, request.third_axis)
+
+
+def _with_a_search(method: Method, given: dict[str, Any], third_axis: str | None) -> Method:
+    """Refuses what a tree or a window cannot do, unless only the preset asked for it."""
+    if method.search == "tree":
+        if third_axis:
+            raise ValueError(
+                'search="tree" is for flat images. Pass batch_axis to take each by itself.'
+            )
+        if given.get("aggregation") == "patchwise":
+            raise ValueError('search="tree" is pixelwise. Leave out aggregation.')
+        return replace(method, aggregation="pixelwise", falloff=math.inf)
+    for name in ("overlap", "locality"):
+        if np.any(given.get(name, 0)):
+            raise ValueError(f'{name} is for search="tree".')
+    if max(method.search_radius) < WHOLE_IMAGE:
+        return method
+    if "search_radius" in given:
+        raise ValueError('search_radius=inf needs search="tree".')
+    if third_axis == "volume":
+        return replace(method, search_radius=(4, 4, 4))
+    return replace(method, search_radius=(presets.FRAMES if third_axis else 0, 10, 10))

@@ -1,0 +1,174 @@
+"""A caller's settings, checked once. Inner code trusts them."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from functools import lru_cache, partial
+from typing import Any
+
+import numpy as np
+
+from ..backends import NAMES
+from ..backends.actions import MAX_PATCH_RADIUS, MAX_SEARCH_RADIUS, WHOLE_IMAGE
+from ..noise.model import KINDS, NoiseModel
+from .presets import Method
+
+MAX_ITERATIONS = 1000
+
+CHOICES: dict[str, Sequence[str]] = {
+    "preset": ("fast", "balanced", "best", "classic", "ipol", "bnlm", "texture"),
+    "aggregation": ("pixelwise", "patchwise"),
+    "center_weight": ("max", "one", "zero", "sure"),
+    "search": ("window", "tree"),
+    "adapt": ("h", "patch", "search"),
+    "noise": KINDS,
+    "backend": ("auto", *NAMES),
+}
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `denoise` that are not arrays. None stands for the preset's value."""
+
+    sigma: Any = None
+    """A number, or an array that is checked against each image."""
+    preset: str = "balanced"
+    channel_axis: int | str | None = "auto"
+    batch_axis: int | None = None
+    time_axis: int | None = None
+    patch_radius: int | tuple[int, ...] | None = None
+    search_radius: int | tuple[int, ...] | None = None
+    h: float | None = None
+    prune: float | None = None
+    aggregation: str | None = None
+    center_weight: str | None = None
+    patch_sigma: float | None = None
+    subtract_noise: bool | None = None
+    iterations: int | None = None
+    step: float | None = None
+    search: str | None = None
+    overlap: float | None = None
+    locality: float | None = None
+    adapt: str | None = None
+    noise: str | NoiseModel | None = None
+    data_range: float | None = None
+    check_finite: bool = True
+    backend: str = "auto"
+    threads: int | None = None
+
+    @property
+    def axes(self) -> tuple[int | str | None, int | None, int | None]:
+        return self.channel_axis, self.batch_axis, self.time_axis
+
+    @property
+    def names_axes(self) -> bool:
+        return self.axes != ("auto", None, None)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """What the caller says about the method."""
+        given = vars(self)
+        return {name: given[name] for name in _SETTINGS if given[name] is not None}
+
+    def __post_init__(self) -> None:
+        for name, choices in CHOICES.items():
+            value = getattr(self, name)
+            unset = value is None and name not in ("preset", "backend")
+            model = name == "noise" and isinstance(value, NoiseModel)
+            if not (unset or model or (isinstance(value, str) and value in choices)):
+                listed = ", ".join(map(repr, choices))
+                raise ValueError(f"Unknown {name} {value!r}. Choose from {listed}.")
+        for name, check in _CHECKS.items():
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, check(name, getattr(self, name)))
+
+
+NAMES_OF_OPTIONS = frozenset(field.name for field in fields(Options))
+_SETTINGS = tuple(field.name for field in fields(Method) if field.name in NAMES_OF_OPTIONS)
+
+_IMMUTABLE = {type(None), bool, int, float, str, NoiseModel}
+_remembered = lru_cache(128, typed=True)(Options)
+
+
+def checked(**arguments: Any) -> Options:
+    """Options, remembered unless an argument could change or keep an array alive."""
+    plain = _IMMUTABLE.issuperset(map(type, arguments.values()))
+    return _remembered(**arguments) if plain else Options(**arguments)
+
+
+def number(name: str, value: Any, *, zero: bool = True, infinite: bool = False) -> float:
+    if getattr(value, "ndim", None) == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, not {value!r}.")
+    result = float(value)
+    if not (result >= 0 if zero else result > 0) or (result == math.inf and not infinite):
+        least = "0 or more" if zero else "more than 0"
+        raise ValueError(f"{name} must be {least}{'' if infinite else ' and finite'}, not {value}.")
+    return result
+
+
+def integer(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a whole number, not {value!r}.")
+    if not float(value).is_integer():
+        raise ValueError(f"{name} must be a whole number, not {value}.")
+    if not low <= float(value) <= high:
+        raise ValueError(f"{name} must be from {low} to {high}, not {value}.")
+    return int(float(value))
+
+
+def _sigma(name: str, value: Any) -> Any:
+    several = isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+    return value if several else number(name, value)
+
+
+def _step(name: str, value: Any) -> float:
+    if (step := number(name, value, zero=False)) > 1:
+        raise ValueError(f"{name} must be more than 0 and at most 1, not {value}.")
+    return step
+
+
+def _radii(name: str, value: Any, most: int) -> int | tuple[int, ...]:
+    if isinstance(value, list | tuple) or getattr(value, "ndim", 0) == 1:
+        return tuple(integer(name, radius, 0, most) for radius in value)
+    return integer(name, value, 0, most)
+
+
+def _search_radii(name: str, value: Any) -> int | tuple[int, ...]:
+    whole = isinstance(value, numbers.Real) and value in (math.inf, WHOLE_IMAGE)
+    return WHOLE_IMAGE if whole else _radii(name, value, MAX_SEARCH_RADIUS)
+
+
+def _flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def _channel_axis(name: str, value: Any) -> int | str:
+    if isinstance(value, str) and value != "auto":
+        raise ValueError(f"{name} must be an axis, None or 'auto', not {value!r}.")
+    return value if isinstance(value, str) else integer(name, value)
+
+
+_CHECKS: dict[str, Any] = {
+    "sigma": _sigma,
+    "overlap": number,
+    "locality": number,
+    "step": _step,
+    "iterations": partial(integer, low=1, high=MAX_ITERATIONS),
+    "time_axis": integer,
+    "check_finite": _flag,
+    "h": number,
+    "prune": partial(number, infinite=True),
+    "patch_sigma": partial(number, zero=False, infinite=True),
+    "data_range": partial(number, zero=False),
+    "patch_radius": partial(_radii, most=MAX_PATCH_RADIUS),
+    "search_radius": _search_radii,
+    "threads": partial(integer, low=1, high=4096),
+    "batch_axis": integer,
+    "channel_axis": _channel_axis,
+    "subtract_noise": _flag,
+}

@@ -1,0 +1,196 @@
+"""The presets: for a noise level on the papers' scale of 0 to 255, a method."""
+
+import functools
+import math
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ..backends.actions import WHOLE_IMAGE, Radii
+from .tuned import TABLES
+
+Strength: TypeAlias = Any
+"""A number, or an array with one for each item."""
+
+
+@dataclass(frozen=True)
+class Refinement:
+    """The stages that follow the filter in the "best" preset. docs/settings.md describes them."""
+
+    threshold: Strength
+    pilot: Strength
+    wiener: Strength
+    guide: Strength
+    kept: Strength
+    last_h: Strength
+    last_falloff: Strength
+
+    def harder(self, factor: Strength) -> "Refinement":
+        names = ("threshold", "wiener", "last_h")
+        return replace(self, **{name: getattr(self, name) * factor for name in names})
+
+
+@dataclass(frozen=True)
+class Method:
+    """Every setting of the filter. Strengths are multiples of sigma, so they hold in any units."""
+
+    patch_radius: Radii
+    search_radius: Radii
+    h: Strength
+    prune: Strength = math.inf
+    aggregation: str = "patchwise"
+    center_weight: str = "max"
+    patch_sigma: float = math.inf
+    subtract_noise: bool = True
+    falloff: Strength = math.inf
+    """The width of the Gaussian that fades distant candidates, as a share of search_radius."""
+    iterations: int = 1
+    step: float | None = None
+    search: str = "window"
+    overlap: Strength = 0.0
+    locality: Strength = 0.0
+    adapt: str | None = None
+    refinement: Refinement | None = None
+
+    @property
+    def does_nothing(self) -> bool:
+        return not np.any(self.h) or not any(self.search_radius)
+
+
+# How settings grow with the noise's correlation. Chosen on blurred noise, and for the part that
+# needs correlated channels too, on the real camera pairs.
+H_GROWTH, SHARED_H_GROWTH, PRUNE_GROWTH = 0.5, 2.2, 3.0
+
+ITERATED_H = 0.5
+"""h / sigma when iterating, with no noise subtracted. Near the best for the papers' windows."""
+
+SPARSE_ITERATED_H = 0.6
+"""The same where fewer candidates count: in a window that fades, or in a tree's leaf."""
+
+FRAMES = 2
+"""The search radius in time."""
+
+BROAD = 0.3
+"""Noise with more correlation than this gets a larger patch and window."""
+
+# Buades, Coll and Morel 2011, Table 1: up to this sigma, patch_radius, search_radius and h.
+IPOL_GRAY = [
+    (15, 1, 10, 0.4),
+    (30, 2, 10, 0.4),
+    (45, 3, 17, 0.35),
+    (75, 4, 17, 0.35),
+    (100, 5, 17, 0.3),
+]
+IPOL_COLOUR = [(25, 1, 10, 0.55), (55, 2, 17, 0.4), (100, 3, 17, 0.35)]
+
+
+def look_up(preset: str, rows: np.ndarray, channels: int, third_axis: str | None) -> Method:
+    """For rows of measurements that have the same `radii`. `channels` are those compared."""
+    numbers = _numbers(preset, rows, channels == 1, third_axis)
+    if preset in TABLES:
+        method = _for_correlated(from_row(preset, numbers, third_axis), rows)
+        if third_axis:
+            # The tables for stacks are for gray. More channels make distances steadier.
+            method = replace(method, h=method.h * min(channels, 3) ** -0.25)
+        return method
+
+    shape = _radii(numbers["patch"], numbers["search"], third_axis)
+    if preset in ("ipol", "bnlm"):
+        prune = _tombari(rows["level"]) if preset == "bnlm" else math.inf
+        return Method(*shape, numbers["h"], prune)
+    method = Method(*shape, 0.9, aggregation="pixelwise", patch_sigma=2.0, subtract_noise=False)
+    if preset == "texture":
+        return replace(method, h=SPARSE_ITERATED_H, iterations=14, search="tree", overlap=0.25)
+    return method
+
+
+def radii(
+    preset: str, rows: np.ndarray, gray: np.ndarray, third_axis: str | None
+) -> dict[str, np.ndarray]:
+    """For each item, numbers that settle its two radii."""
+    patch, search = np.empty((2, len(rows)), np.int64)
+    for is_gray in set(gray.tolist()):
+        numbers = _numbers(preset, rows[gray == is_gray], is_gray, third_axis)
+        patch[gray == is_gray], search[gray == is_gray] = numbers["patch"], numbers["search"]
+    return {"patch_radius": patch, "search_radius": search}
+
+
+def from_row(preset: str, row: dict[str, Strength], third_axis: str | None) -> Method:
+    """One of our own presets, from a row of its table."""
+    numbers = {name: value for name, value in row.items() if name != "level"}
+    shape = _radii(numbers.pop("patch"), numbers.pop("search"), third_axis)
+    h, prune, falloff = numbers.pop("h"), numbers.pop("prune", math.inf), numbers.pop("falloff")
+    if preset == "fast":
+        # One sweep, not two. Without patches to vote, "max" would blur pixels that have no match.
+        return Method(*shape, h, prune, "pixelwise", "one", falloff=falloff)
+    refinement = Refinement(**numbers) if preset == "best" else None
+    return Method(*shape, h, prune, falloff=falloff, refinement=refinement)
+
+
+def _numbers(
+    preset: str, rows: np.ndarray, gray: bool, third_axis: str | None
+) -> dict[str, Strength]:
+    """The preset's row for each item."""
+    if preset == "classic":
+        return {"patch": 3, "search": 10}
+    if preset == "texture":
+        return {"patch": 4, "search": WHOLE_IMAGE}
+    if preset not in TABLES:
+        levels, patch, search, h = np.array(IPOL_GRAY if gray else IPOL_COLOUR).T
+        row = np.searchsorted(levels[:-1], rows["level"])
+        return {"patch": patch[row], "search": search[row], "h": h[row]}
+
+    numbers = _interpolated(preset, third_axis or ("gray" if gray else "colour"), rows["level"])
+    if preset != "fast" and not third_axis:
+        # Near candidates share the pixel's noise, so the window has to reach further.
+        broad = rows["correlation"] > BROAD
+        numbers["patch"] = np.maximum(numbers["patch"], np.where(broad, 2, 0))
+        numbers["search"] = np.maximum(numbers["search"], np.where(broad, 7, 0))
+    return numbers
+
+
+def _for_correlated(method: Method, rows: np.ndarray) -> Method:
+    """A patch of correlated noise has few free samples, so distances and norms scatter more."""
+    h = 1 + rows["correlation"] * (H_GROWTH + SHARED_H_GROWTH * rows["channel_correlation"])
+    prune = 1 + rows["correlation"] * PRUNE_GROWTH
+    if later := method.refinement:
+        later = replace(later, last_h=later.last_h * h)
+    return replace(method, h=method.h * h, prune=method.prune * prune, refinement=later)
+
+
+def _radii(patches: Strength, searches: Strength, third_axis: str | None) -> tuple[Radii, Radii]:
+    patch, search = int(np.ravel(patches)[0]), int(np.ravel(searches)[0])
+    if third_axis == "volume":
+        # The papers' radii are for flat images. These hold about as many samples in a volume.
+        patch, search = (patch, search) if search <= 5 else (1 + (patch > 3), 4 + (search > 10))
+        return (patch, patch, patch), (search, search, search)
+    return (0, patch, patch), (FRAMES if third_axis else 0, search, search)
+
+
+@functools.cache
+def _table(preset: str, kind: str) -> np.ndarray:
+    return np.array([list(row.values()) for row in TABLES[preset][kind]], float)
+
+
+def _interpolated(preset: str, kind: str, level: np.ndarray) -> dict[str, np.ndarray]:
+    """Radii change at a row, which is then listed twice. All else varies smoothly with level."""
+    table = _table(preset, kind)
+    level = level.clip(table[0, 0], table[-1, 0])
+    above = np.maximum(np.searchsorted(table[:, 0], level), 1)
+    low, high = table[above - 1].T, table[above].T
+    share = np.log(level / low[0]) / np.log(high[0] / low[0])
+    return dict(zip(TABLES[preset][kind][0], low + share * (high - low), strict=True))
+
+
+def _tombari(level: np.ndarray) -> np.ndarray:
+    """prune / sigma from Tombari and Di Stefano's Table 1.
+
+    It is interpolated between their rows, but not across the step to 7x7 patches above sigma 30.
+    Outside their range, the nearest row's ratio holds.
+    """
+    small, large = (
+        np.interp(level, list(rows), [prune / sigma for sigma, prune in rows.items()])
+        for rows in ({5: 4, 10: 6.6, 15: 10, 20: 10, 25: 10, 30: 13}, {35: 8, 40: 8})
+    )
+    return np.where(level <= 30, small, large)

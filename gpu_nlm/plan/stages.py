@@ -1,0 +1,134 @@
+"""The steps that turn loaded planes into a change: one pass, iterating, and "best"."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ..backends.actions import Filter, Radii, Tree, Wiener, cosines, weighting
+from .draft import Draft
+from .presets import Method, Refinement
+from .steps import Buffer
+
+Pass = tuple[Filter | Tree, np.ndarray]
+"""An action and its strengths."""
+
+
+@dataclass(frozen=True)
+class Stages:
+    """Writes stages into a draft. Numbers have one for each row, in the planes' units."""
+
+    draft: Draft
+    sigma: np.ndarray
+    pedestal: np.ndarray
+    """What was taken off the planes that are compared."""
+    correlation: np.ndarray
+    unit: np.ndarray
+    """What a method's strengths are multiples of: sigma, unless that is 0."""
+    guide: Buffer | None = None
+    """The caller's."""
+    valid: Buffer | None = None
+    scale: Buffer | None = None
+    masked: dict[Buffer, Buffer] = field(default_factory=dict)
+    """Values, and the same with their holes zeroed and `valid` after them."""
+
+    def change(self, method: Method, noisy: Buffer) -> Buffer:
+        first = self._first_pass(method)
+        change = self._filtered(first, self.guide or noisy, noisy)
+        if method.iterations > 1 or method.step is not None:
+            change = self._iterated(method, first, noisy, change)
+        if method.refinement:
+            change = self._refined(method, method.refinement, noisy, change)
+        return change
+
+    def _filtered(self, one_pass: Pass, guide: Buffer, values: Buffer) -> Buffer:
+        draft, channels = self.draft, values.channels
+        if self.valid is None:
+            return draft.add("change", channels, *one_pass, guide, values, self.scale)
+        # The mean of values * valid over the mean of valid.
+        if values not in self.masked:
+            self.masked[values] = draft.apply("masked", channels + 1, "mask", values, self.valid)
+        masked = self.masked[values]
+        both = draft.add("masked_change", channels + 1, *one_pass, guide, masked, self.scale)
+        return draft.apply("change", channels, "unmask", both, masked)
+
+    def _first_pass(self, method: Method) -> Pass:
+        h, twice_variance = method.h * self.unit, 2 * self.sigma**2
+        bias = twice_variance if method.subtract_noise else 0.0
+        center: Any = 1.0 if method.center_weight == "one" else 0.0
+        if method.center_weight == "sure":
+            center = np.exp(-(twice_variance - bias) / h / h)
+        nlm = Filter(
+            method.patch_radius,
+            method.search_radius,
+            patchwise=method.aggregation == "patchwise",
+            prunes=bool(np.any(method.prune < math.inf)),
+            center_is_max=method.center_weight == "max",
+            patch_sigma=method.patch_sigma,
+        )
+        strengths = weighting(
+            h,
+            bias=bias,
+            prune=method.prune * self.unit,
+            falloff=_falloff(method.falloff, method.search_radius),
+            center=center,
+            pedestal=self.pedestal,
+        )
+        if method.search != "tree":
+            return nlm, strengths
+        strengths["overlap"] = method.overlap * self.unit
+        strengths["locality"] = method.locality * self.unit**2
+        return Tree(replace(nlm, search_radius=(0, 0, 0)), min(method.search_radius[1:])), strengths
+
+    def _iterated(self, method: Method, one_pass: Pass, noisy: Buffer, first: Buffer) -> Buffer:
+        """Brox et al. 2008, eq. 11, damped: weights from the estimate, values from the image."""
+        # The paper's step of 0.2 takes about 14 iterations to shed the noise. Fewer need more.
+        step = method.step or min(max(2.8 / method.iterations, 0.2), 1)
+        moved = self.draft.mix("moved", (step, first))
+        for _ in range(1, method.iterations):
+            estimate = self.draft.mix("estimate", (1, noisy), (1, moved))
+            change = self._filtered(one_pass, estimate, noisy)
+            moved = self.draft.mix("moved", (1 - step, moved), (step, change))
+        return moved
+
+    def _refined(self, method: Method, shares: Refinement, noisy: Buffer, first: Buffer) -> Buffer:
+        """The filter finds repeats and the cosine transform finds waves, so their errors differ.
+
+        Both make a pilot for a Wiener step. A last pass then averages that step's result, with a
+        little of the noisy image put back, over patches that are alike.
+        """
+        mix, to_wiener, taken = self.draft.mix, shares.guide, 1 - shares.kept
+        waves = self._shrunk("waves", Wiener(12, sharpness=3), shares.threshold, noisy, noisy)
+        pilot = mix("pilot", (1, noisy), (1 - shares.pilot, first), (shares.pilot, waves))
+        wiener = self._shrunk("wiener", Wiener(16), shares.wiener, pilot, noisy)
+        guide = mix("last_guide", (1 - to_wiener, pilot), (to_wiener, noisy), (to_wiener, wiener))
+        values = mix("last_values", (1, noisy), (taken, wiener))
+
+        patch_depth, depth = method.patch_radius[0], method.search_radius[0]
+        # A third axis brings candidates of its own, so the window is narrower with one.
+        across = 3 if patch_depth else 5 if depth else 10
+        window = (min(depth, 2), across, across)
+        nlm = Filter((min(patch_depth, 1), 1, 1), window, patchwise=True)
+        falloff = _falloff(shares.last_falloff, window)
+        last_pass = nlm, weighting(shares.last_h * self.unit, falloff=falloff)
+        return mix("refined", (taken, wiener), (1, self._filtered(last_pass, guide, values)))
+
+    def _shrunk(
+        self, name: str, wiener: Wiener, strength: Any, guide: Buffer, values: Buffer
+    ) -> Buffer:
+        noise = _spectrum(wiener.size, strength * self.unit, self.correlation)
+        return self.draft.add(name, values.channels, wiener, noise, guide, values, self.scale)
+
+
+def _falloff(share: Any, window: Radii) -> np.ndarray:
+    """The same width on every axis where the window is a cube; never under that on a short one."""
+    return np.multiply.outer(share, [max(radius, min(window[1:]), 1) for radius in window])
+
+
+def _spectrum(size: int, sigma: np.ndarray, correlation: np.ndarray) -> np.ndarray:
+    """For each row, and each cosine along an axis, its factor of the noise's variance."""
+    lags = abs(np.subtract.outer(np.arange(size), np.arange(size)))
+    basis = cosines(size)
+    shape = ((basis @ correlation[:, None, None] ** (lags**1.5)) * basis).sum(2)
+    return np.maximum(sigma, 1e-15)[:, None] * np.maximum(shape, 0.1)

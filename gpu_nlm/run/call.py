@@ -1,0 +1,122 @@
+"""Borrows a call's arrays, and checks them against each other."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arrays import layout, samples
+from ..arrays.borrowing import borrow, device_of, is_masked
+from ..arrays.layout import Layout
+from ..arrays.memory import is_lazy, library_of, to_host
+from ..backends.interface import Array
+from ..plan.method import Request
+from ..plan.options import Options
+from ..plan.presets import FRAMES
+from .progress import Progress
+
+
+class Call(NamedTuple):
+    original: Any
+    """The image as the caller gave it."""
+    image: Array
+    """Borrowed, with the caller's axes."""
+    layout: Layout
+    arrays: dict[str, Array]
+    """Planar views with the same pixels: "image", and any "guide", "mask" and map of "sigma"."""
+    sigmas: np.ndarray | None
+    """Where sigma is several numbers but no map: by item and channel, or one for all of either."""
+    options: Options
+    request: Request
+    progress: Progress | None
+
+
+def borrow_call(
+    image: Any,
+    options: Options,
+    guide: Any = None,
+    mask: Any = None,
+    progress: Progress | None = None,
+) -> Call:
+    array = borrow(image, "image")
+    axes = layout.of_image(array.shape, *options.axes)
+    arrays, sigmas = {"image": axes.planar(array)}, None
+    if guide is not None:
+        guide = _beside("guide", guide, array)
+        arrays["guide"] = layout.of_companion("guide", guide.shape, array.shape, axes).planar(guide)
+    if mask is not None:
+        mask = layout.spread_over("mask", _beside("mask", mask, array, "biuf"), array.shape, axes)
+        arrays["mask"] = _broadcast(mask, arrays["image"])
+    if is_masked(image):
+        unmasked = axes.planar(~np.ma.getmaskarray(image))
+        arrays["mask"] = np.logical_and(unmasked, arrays.get("mask", True))
+    if options.sigma is not None and not isinstance(options.sigma, float):
+        sigma = _planar_sigma(options.sigma, array, axes)
+        if sigma.shape[2:] == (1, 1, 1):
+            sigmas = _checked_sigmas(sigma)
+        else:
+            arrays["sigma"] = _broadcast(_checked_map(sigma, array, options), arrays["image"])
+    request = _request(options, axes, arrays)
+    return Call(image, array, axes, arrays, sigmas, options, request, progress)
+
+
+def _request(options: Options, axes: Layout, arrays: dict[str, Array]) -> Request:
+    third_axis = axes.third_axis if arrays["image"].shape[2] > 1 else None
+    settings = options.settings
+    for name, in_time in (("patch_radius", 0), ("search_radius", FRAMES)):
+        if (given := settings.get(name)) is not None:
+            largest = max(given, default=0) if isinstance(given, tuple) else given
+            settings[name] = axes.radii(name, given, third_axis, min(in_time, largest))
+    names = ("image", "guide", "mask", "sigma")
+    channels = [arrays[name].shape[1] if name in arrays else 0 for name in names]
+    return Request(options.preset, tuple(settings.items()), third_axis, *channels)
+
+
+def _planar_sigma(foreign: Any, image: Array, axes: Layout) -> Array:
+    sigma = borrow(foreign, "sigma")
+    items, channels, *_ = axes.sizes(image.shape)
+    if sigma.ndim > 1:
+        return layout.spread_over("sigma", sigma, image.shape, axes)
+    if len(sigma) not in (1, items, channels):
+        raise ValueError(
+            f"sigma has {len(sigma)} numbers, for {channels} channels and {items} batch items."
+        )
+    if len(sigma) == items == channels > 1:
+        raise ValueError(
+            f"sigma's {items} numbers could be for the channels or for the batch's items. "
+            "Give it the image's number of axes, with all the others of length 1."
+        )
+    return sigma.reshape((1, -1, 1, 1, 1) if len(sigma) == channels else (-1, 1, 1, 1, 1))
+
+
+def _checked_sigmas(sigma: Array) -> np.ndarray:
+    table = to_host(sigma).astype(float)[:, :, 0, 0, 0]
+    if not 0 <= table.min() <= table.max() < math.inf:
+        raise ValueError(f"sigma must be 0 or more and finite, not {table.ravel().tolist()}.")
+    return table[:1] if (table == table[0]).all() else table
+
+
+def _checked_map(sigma: Array, image: Array, options: Options) -> Array:
+    if options.noise not in (None, "gaussian"):
+        raise ValueError("A map of sigma is for white Gaussian noise. Leave out noise.")
+    sigma = _beside("sigma", sigma, image)
+    least, most = samples.extremes(sigma)
+    if not 0 <= least <= most < math.inf:
+        raise ValueError(
+            f"sigma must be 0 or more and finite, but its map runs from {least} to {most}."
+        )
+    return sigma
+
+
+def _beside(name: str, foreign: Any, image: Array, kinds: str = "iuf") -> Array:
+    """Borrow an array that goes with the image. One on the host may go with any image."""
+    if device_of(foreign) not in (None, device_of(image)):
+        raise ValueError(f"{name} must be on the same device as the image, or on the host.")
+    array = borrow(foreign, name, kinds)
+    return array.compute() if is_lazy(array) and not is_lazy(image) else array
+
+
+def _broadcast(array: Array, image: Array) -> Array:
+    """Over the planar image's pixels, but with its own channels."""
+    shape = (len(image), array.shape[1], *image.shape[2:])
+    return array if array.shape == shape else library_of(array).broadcast_to(array, shape)

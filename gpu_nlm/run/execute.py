@@ -1,0 +1,111 @@
+"""Runs plans on a back end, block by block."""
+
+from collections import deque
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..arrays import memory
+from ..backends.actions import Radii
+from ..backends.interface import Array, Backend, Place
+from ..plan.steps import Group
+from . import blocks
+from .blocks import Block
+from .progress import Progress
+from .steps import Arrays, run_groups
+
+
+def run(
+    groups: Sequence[Group],
+    arrays: Arrays,
+    target: Array,
+    backend: Backend,
+    *,
+    in_place: bool = False,
+    origin: Radii = (0, 0, 0),
+    progress: Progress | None = None,
+) -> None:
+    """Fill in the planar `target`, with smaller blocks whenever memory runs out.
+
+    `in_place` says that it coincides with one of the arrays. `origin` is where they start, if they
+    are a chunk of a larger image.
+    """
+    shape, halo = target.shape, halo_of(groups)
+    whole = Block((range(shape[0]), *map(range, shape[2:])))
+    total, done = whole.pixels, 0
+
+    def tick(share: float) -> None:
+        if progress:
+            progress(done + int(share * waiting[0].pixels), total)
+
+    def filtered(block: Block) -> Array | None:
+        """The block's result, unless it could be stored straight into the target."""
+        outer, fetched, part = block, arrays, target
+        if block != whole:
+            outer, part = block.grown(halo, shape), target[block.slices()]
+            fetched = {name: array[outer.slices()] for name, array in arrays.items()}
+        fetched = {name: backend.fetch(array) for name, array in fetched.items()}
+        # In place, nothing may be stored that a neighbour or a second attempt would read.
+        direct = backend.owns(target) and (not in_place or (block == whole and len(groups) == 1))
+        if not direct:
+            part = backend.empty_like(fetched["image"][block.slices(outer)], target.dtype)
+        own = [found for group in groups if (found := group.within(block.ranges[0]))]
+        run_groups(own, fetched, part, backend, _place(block, outer, origin), tick)
+        return None if direct else part
+
+    with backend.active():
+        staged = None if backend.owns(target) and not in_place else target.dtype
+        each = bytes_per_pixel(groups, arrays, staged, backend)
+        waiting = deque(blocks.split(whole, halo, shape, backend.budget(each * total) // each))
+        unwritten: dict[Block, Array] = {}
+        while waiting:
+            try:
+                tick(0)
+                unwritten[waiting[0]] = filtered(waiting[0])
+            except MemoryError:
+                most = waiting[0].grown(halo, shape).pixels // 2
+                parts = [part for big in waiting for part in blocks.split(big, halo, shape, most)]
+                if len(parts) == len(waiting):
+                    raise
+                waiting = deque(parts)
+                continue
+            done += waiting.popleft().pixels
+            for block in list(unwritten):
+                if unwritten[block] is None:
+                    del unwritten[block]
+                elif not (in_place and any(map(block.grown(halo, shape).meets, waiting))):
+                    backend.deliver(target[block.slices()], unwritten.pop(block))
+    if progress:
+        progress(total, total)
+
+
+def halo_of(groups: Sequence[Group]) -> Radii:
+    z, y, x = map(max, (0, 0, 0), *(group.plan.halo for group in groups))
+    return z, y, x
+
+
+def bytes_per_pixel(
+    groups: Sequence[Group], arrays: Arrays, staged: np.dtype | None, backend: Backend
+) -> int:
+    """What a block takes beyond the arrays it is cut from. `staged` is for a copy of the result."""
+    planes = max(group.plan.peak_planes(backend) for group in groups)
+    held = planes * np.dtype(backend.real).itemsize
+    for array in arrays.values():
+        if not backend.owns(array):
+            held += array.shape[1] * backend.held_as(array.dtype).itemsize
+    if staged is not None:
+        held += arrays["image"].shape[1] * backend.held_as(staged).itemsize
+    return max(held, 1)
+
+
+def apart_from(target: Array, arrays: Arrays) -> tuple[Arrays, bool]:
+    """The arrays, with copies of those that writing would spoil, and whether it is in place."""
+    shared = [name for name, array in arrays.items() if memory.overlap(array, target)]
+    copies = {n: arrays[n].copy() for n in shared if not memory.coincide(arrays[n], target)}
+    return arrays | copies, len(shared) > len(copies)
+
+
+def _place(block: Block, outer: Block, origin: Radii) -> Place:
+    (_, z, y, x), (_, z0, y0, x0) = block.ranges, outer.ranges
+    start = (origin[0] + z0.start, origin[1] + y0.start, origin[2] + x0.start)
+    return Place(None, start, (z.start - z0.start, y.start - y0.start, x.start - x0.start))

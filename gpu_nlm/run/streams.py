@@ -1,0 +1,131 @@
+"""Streams calls on host arrays through GPUs, so that uploads, kernels and downloads overlap."""
+
+import itertools
+import math
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from typing import Literal
+
+import numpy as np
+
+from ..arrays import borrowing
+from ..backends.cuda import Cuda, memory_order
+from .call import Call
+from .complete import Outcome, denoised
+from .measure import measure
+
+SLOTS_PER_DEVICE = 3
+"""One frame going up, one being filtered and one coming down."""
+
+LARGEST_FRAME = 256 * 2**20
+"""Bytes. Pinned memory cannot be paged out, so larger frames take the ordinary way."""
+
+
+class Slot:
+    """A stream with its pinned buffers. It carries one frame at a time.
+
+    All of a frame's work is on the one stream, so CuPy's pool, which reuses memory only within a
+    stream, needs no events to keep it safe.
+    """
+
+    def __init__(self, backend: Cuda) -> None:
+        self.backend = backend
+        with backend.active():
+            self.stream = backend.xp.cuda.Stream(non_blocking=True)
+        self.pinned = np.empty((2, 0), np.uint8)
+
+    def send(self, call: Call) -> Callable[[], Outcome] | None:
+        """Queue the call's work, and return a function that waits for it. None if it cannot go."""
+        if not isinstance(call.image, np.ndarray) or call.image.nbytes > LARGEST_FRAME:
+            return None
+        try:
+            return self._queue(call)
+        except MemoryError:
+            self.stream.synchronize()
+            return None
+
+    def _queue(self, call: Call) -> Callable[[], Outcome]:
+        order = memory_order(call.image)
+        back = np.argsort(order).tolist()
+        up, down = self._buffers(call.image.transpose(order))
+        up[...] = call.image.transpose(order)
+        measurements = measure(call)
+        with self.backend.active(), self.stream:
+            frame = self.backend.xp.empty(up.shape, up.dtype)
+            frame.set(up)
+            image = frame.transpose(back)
+            arrays = call.arrays | {"image": call.layout.planar(image)}
+            result = denoised(call._replace(image=image, arrays=arrays), measurements, self.backend)
+            result.transpose(order).get(out=down, blocking=False)
+
+        def receive() -> Outcome:
+            self.stream.synchronize()
+            result = down.transpose(back).astype(call.image.dtype)
+            return Outcome(borrowing.hand_back(result, call.original), measurements)
+
+        return receive
+
+    def _buffers(self, frame: np.ndarray) -> Sequence[np.ndarray]:
+        if self.pinned.shape[1] < frame.nbytes:
+            import cupyx
+
+            with self.backend.active():
+                self.pinned = cupyx.empty_pinned((2, 512 * math.ceil(frame.nbytes / 512)), np.uint8)
+        dtype = frame.dtype.newbyteorder("=")
+        return [half[: frame.nbytes].view(dtype).reshape(frame.shape) for half in self.pinned]
+
+
+class Streams:
+    """Slots on some devices, kept from one `map` to the next. Several may run at once."""
+
+    def __init__(self, devices: Sequence[int] | Literal["all"] | None = None) -> None:
+        self.devices = devices
+        self._idle: list[list[Slot]] = []
+
+    def map(
+        self, calls: Iterator[Call], first: Cuda, ordinary: Callable[[Call], Outcome]
+    ) -> Iterator[Outcome]:
+        """In order, errors too. What needs no slot, or fits none, goes the `ordinary` way."""
+        slots = self._take(first)
+        pending: deque[Callable[[], Outcome]] = deque()
+
+        def drained() -> Iterator[Outcome]:
+            while pending:
+                yield pending.popleft()()
+
+        try:
+            for slot in itertools.cycle(slots):
+                if len(pending) == len(slots):
+                    yield pending.popleft()()
+                try:
+                    call = next(calls)
+                    receive = slot.send(call)
+                except StopIteration:
+                    break
+                except Exception:
+                    yield from drained()
+                    raise
+                if receive:
+                    pending.append(receive)
+                else:
+                    yield from drained()
+                    yield ordinary(call)
+            yield from drained()
+        finally:
+            for slot in slots:
+                slot.stream.synchronize()
+            self._idle.append(slots)
+
+    def _take(self, first: Cuda) -> list[Slot]:
+        """The slots that an earlier `map` left, or new ones that alternate between the devices."""
+        indices = self.devices or [first.device]
+        if isinstance(indices, str):
+            indices = range(first.xp.cuda.runtime.getDeviceCount())
+        try:
+            slots = self._idle.pop()
+            if slots[0].backend.device == indices[0]:
+                return slots
+        except IndexError:
+            pass
+        backends = [Cuda(index) for index in indices]
+        return [Slot(backend) for _ in range(SLOTS_PER_DEVICE) for backend in backends]

@@ -1,0 +1,113 @@
+// The arithmetic between a method's stages, each formula in one pass.
+//
+// A thread owns one pixel and all its channels. The launch defines FORMULA as the name of one of
+// these functions. backends/reference/formulas.py explains them.
+#include "grid.cuh"
+
+// An item's strengths.
+struct Numbers {
+    float k[3];
+};
+
+// How many channels the operands and then the result have, and where the planes lie in the image.
+struct Operands {
+    int channels[7];
+    int origin[3];
+};
+
+struct Given : Numbers {
+    Read a, b, c, d, e, f;
+    Pixel place;
+};
+
+__device__ inline void mix(const Given& g, Written out) {
+    for (int i = 0; i < out.count; ++i)
+        out[i] = g.k[0] * g.a[i] + (g.b ? g.k[1] * g.b[i] : 0.0f) + (g.c ? g.k[2] * g.c[i] : 0.0f);
+}
+
+__device__ inline void mask(const Given& g, Written out) {
+    const Read values = g.a;
+    const float valid = out.last() = g.b.last();
+    for (int i = 0; i < values.count; ++i) out[i] = values[i] * valid;
+}
+
+__device__ inline void fill(const Given& g, Written out) {
+    const Read masked = g.a, near = g.b;
+    const bool valid = masked.last() != 0.0f;
+    for (int i = 0; i < out.count; ++i)
+        out[i] = valid ? masked[i] : near[i] / fmaxf(near.last(), 1e-6f);
+}
+
+__device__ inline void unmask(const Given& g, Written out) {
+    const Read change = g.a, masked = g.b;
+    const float factor = masked.last() / fmaxf(change.last() + 1.0f, 1e-3f);
+    for (int i = 0; i < out.count; ++i) out[i] = (change[i] - masked[i] * change.last()) * factor;
+}
+
+__device__ inline unsigned stirred(unsigned bits, int place) {
+    bits = (bits + place + 1) * 0x9E3779B1u;
+    return (bits ^ bits >> 15) * 0x85EBCA6Bu;
+}
+
+__device__ inline void probe(const Given& g, Written out) {
+    const Read scale = g.b;
+    const float size = scale ? g.k[0] / (scale[0] * scale[0]) : g.k[0];
+    for (int i = 0; i < out.count; ++i) {
+        const unsigned in_slice = stirred(stirred(0, i), g.place.z);
+        out[i] = stirred(stirred(in_slice, g.place.y), g.place.x) >> 31 ? size : -size;
+    }
+}
+
+__device__ inline void risk(const Given& g, Written out) {
+    const Read change = g.a, disturbed = g.b, probe = g.c;
+    float sum = 0.0f;
+    for (int i = 0; i < change.count; ++i) {
+        const float in_sigmas = g.k[0] * change[i] / probe[i];
+        sum += in_sigmas * in_sigmas + 2.0f * (disturbed[i] - change[i]) / probe[i];
+    }
+    out[0] = fminf(sum / change.count, 1e4f);
+}
+
+__device__ inline void choose(const Given& g, Written out) {
+    const float lowest = fminf(fminf(g.b[0], g.d[0]), g.f ? g.f[0] : g.d[0]);
+    const auto weight = [&](Read risk) { return risk ? expf((lowest - risk[0]) / g.k[0]) : 0.0f; };
+    const float first = weight(g.b), second = weight(g.d), third = weight(g.f);
+    for (int i = 0; i < out.count; ++i) {
+        const float sum = first * g.a[i] + second * g.c[i] + (g.e ? third * g.e[i] : 0.0f);
+        out[i] = sum / (first + second + third);
+    }
+}
+
+__device__ inline void variance(const Given& g, Written out) {
+    float sum = 0.0f;
+    for (int i = 0; i < g.a.count; ++i) sum += g.a[i] * g.a[i];
+    out[0] = sum / g.a.count;
+}
+
+__device__ inline void scale(const Given& g, Written out) {
+    out[0] = 1.0f / sqrtf(sqrtf(fminf(fmaxf(g.a[0], 1e-8f), 1e8f)));
+}
+
+__device__ inline void spare(const Given& g, Written out) {
+    const Read change = g.a, sigma = g.b, scale = g.c;
+    for (int i = 0; i < out.count; ++i) {
+        const float ratio = sigma[min(i, sigma.count - 1)] * scale[0] * scale[0];
+        const float own = fminf(ratio * ratio, 1.0f);
+        out[i] = change[i] * (own * (1.0f + g.k[0]) / (own + g.k[0]));
+    }
+}
+
+extern "C" __global__ void apply_formula(const Shape p, const Operands o,
+                                         const Numbers* __restrict__ table, const Numbers common,
+                                         const float* __restrict__ a, const float* __restrict__ b,
+                                         const float* __restrict__ c, const float* __restrict__ d,
+                                         const float* __restrict__ e, const float* __restrict__ f,
+                                         float* __restrict__ result) {
+    const Pixel at = plain_pixel(p);
+    if (at.y >= p.height || at.x >= p.width) return;
+    const auto read = [&](const float* planes, int i) { return Read(planes, o.channels[i], p, at); };
+    const Pixel place = {at.item, at.z + o.origin[0], at.y + o.origin[1], at.x + o.origin[2]};
+    const Given given = {table ? table[at.item] : common, read(a, 0), read(b, 1), read(c, 2),
+                         read(d, 3), read(e, 4), read(f, 5), place};
+    FORMULA(given, Written(result, o.channels[6], p, at));
+}

@@ -1,0 +1,192 @@
+"""Calls from GPU pipelines: arrays of other libraries, streams, waits and launches."""
+
+import sys
+from types import ModuleType, SimpleNamespace
+
+import numpy as np
+import pytest
+
+import gpu_nlm
+from gpu_nlm import denoise
+from gpu_nlm.backends import cuda
+
+from ..images import SMALL, assert_close, noisy
+
+GIVEN = {"sigma": 15, "data_range": 255, "check_finite": False, **SMALL}
+IMAGE = noisy((12, 20)).astype("f4")
+EXPECTED = denoise(IMAGE, backend="numpy", **GIVEN)
+
+
+@pytest.mark.parametrize("code", ["u1", "f2", "f4"])
+@pytest.mark.parametrize(("shape", "channel_axis"), [((2, 3, 8, 9), 1), ((2, 8, 9, 3), "auto")])
+def test_a_cupy_batch_comes_back_as_one(cupy, shape, channel_axis, code):
+    batch = noisy(shape).clip(0, 255).astype(code)
+    axes = {"batch_axis": 0, "channel_axis": channel_axis}
+    found = denoise(cupy.asarray(batch), **axes, **GIVEN)
+    assert (type(found), found.dtype) == (cupy.ndarray, batch.dtype)
+    exact = denoise(batch.astype(float), backend="numpy", **axes, **GIVEN)
+    assert_close(found.get(), exact, {"u1": 0.51, "f2": 0.07, "f4": 0.01}[code])
+
+
+@pytest.mark.parametrize("name", ["cpu", "numpy"])
+def test_a_device_array_on_a_host_back_end_returns_to_the_device(cupy, name):
+    assert_close(denoise(cupy.asarray(IMAGE), backend=name, **GIVEN).get(), EXPECTED, 0.01)
+
+
+def test_out_may_be_the_input_or_overlap_it(cupy):
+    array = cupy.asarray(IMAGE)
+    assert denoise(array, out=array, **GIVEN) is array
+    assert_close(array.get(), EXPECTED, 0.01)
+    longer = cupy.asarray(np.vstack([IMAGE, IMAGE[:1]]))
+    denoise(longer[:-1], out=longer[1:], **GIVEN)
+    assert_close(longer.get()[1:], EXPECTED, 0.01)
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [{}, {"preset": "best"}, {"iterations": 2}, {"adapt": "h"}, {"noise": "rician"}],
+    ids=str,
+)
+def test_a_warm_call_neither_waits_nor_copies_nor_allocates(machine, arguments):
+    array, denoiser = cuda.cupy().asarray(IMAGE), gpu_nlm.Denoiser(**GIVEN, **arguments)
+    denoiser(array)
+    before = machine.counts.copy()
+    found = denoiser(array)
+    assert machine.counts == before
+    assert_close(found.get(), denoise(IMAGE, backend="numpy", **GIVEN, **arguments), 255e-4)
+
+
+def test_only_the_search_for_nan_waits_and_integers_have_none(machine):
+    for image, waits in ((IMAGE, True), (IMAGE.clip(0).astype("u2"), False)):
+        array = cuda.cupy().asarray(image)
+        denoise(array, **GIVEN)
+        before = machine.counts["waits"]
+        denoise(array, **GIVEN | {"check_finite": True})
+        assert (machine.counts["waits"] > before) == waits
+
+
+def test_a_batch_takes_as_many_launches_as_one_image(machine):
+    cupy, launches = cuda.cupy(), []
+    cuda.Cuda()
+    for count in (1, 6):
+        array = cupy.asarray(noisy((count, 8, 8)))
+        machine.launches.clear()
+        denoise(array, batch_axis=0, **GIVEN)
+        launches.append([name for name, *_ in machine.launches])
+    assert launches[0] == launches[1]
+    assert launches[0] == [
+        "load_pixels",
+        "patch_norms",
+        "tiled_sweep",
+        "tiled_sweep",
+        "store_pixels",
+    ]
+
+
+def test_estimating_copies_only_a_sample(machine):
+    image = noisy((1500, 1100)).astype("f4")
+    model = gpu_nlm.estimate_noise(cuda.cupy().asarray(image))
+    assert machine.counts["downloaded"] <= 512 * 512 * 4
+    assert model == gpu_nlm.estimate_noise(image)
+
+
+def test_work_runs_on_the_arrays_device_and_the_callers_stream(machine):
+    cupy = cuda.cupy()
+    cuda.Cuda(1)
+    with cupy.cuda.Device(1):
+        stream = cupy.cuda.Stream(non_blocking=True).__enter__()
+        array = cupy.asarray(IMAGE / 2) * 2.0  # Still queued.
+    machine.launches.clear()
+    found = denoise(array, **GIVEN)
+    assert (found.device.id, machine.device) == (1, 0)
+    assert {(device, used) for _, device, used in machine.launches} == {(1, stream)}
+    with cupy.cuda.Device(1):
+        assert_close(found.get(), EXPECTED, 0.01)
+        with pytest.raises(ValueError, match="same device"):
+            denoise(IMAGE, guide=array)
+
+
+@pytest.fixture
+def library(machine, monkeypatch):
+    """A GPU array library with a stream of its own, which speaks only DLPack."""
+    cupy, module = cuda.cupy(), ModuleType("foreign")
+    module.stream = cupy.cuda.Stream(non_blocking=True)
+
+    class Tensor:
+        __module__ = "foreign"
+
+        def __init__(self, array):
+            self.array, self.dtype = array, array.dtype
+
+        def __dlpack_device__(self):
+            return self.array.__dlpack_device__()
+
+        def __dlpack__(self, stream):
+            with module.stream:
+                return self.array.__dlpack__(stream=stream)
+
+        def read(self):
+            with module.stream:
+                return self.array.get()
+
+        detach = resolve_conj = to = lambda self, *_: self
+
+    def tensor(values):
+        with module.stream:
+            return Tensor(cupy.asarray(values / 2) * 2.0)
+
+    module.Tensor, module.tensor = Tensor, tensor
+    module.from_dlpack = lambda array: Tensor(array.__dlpack__(stream=module.stream.ptr).array)
+    monkeypatch.setitem(sys.modules, "foreign", module)
+    cuda.Cuda()
+    return module
+
+
+@pytest.mark.parametrize("with_out", [False, True])
+def test_a_dlpack_array_is_ordered_with_its_own_stream_both_ways(machine, library, with_out):
+    tensor = library.tensor(IMAGE)
+    before = machine.counts.copy()
+    found = denoise(tensor, out=tensor if with_out else None, **GIVEN)
+    assert all(machine.counts[name] == before[name] for name in ("waits", "uploaded", "downloaded"))
+    assert type(found) is library.Tensor
+    assert_close(found.read(), EXPECTED, 0.01)
+
+
+def test_a_torch_tensor_is_filtered_on_torchs_stream(machine, library, monkeypatch):
+    library.bfloat16 = object()
+    library.cuda = SimpleNamespace(
+        current_stream=lambda _: SimpleNamespace(cuda_stream=library.stream.ptr)
+    )
+    monkeypatch.setitem(sys.modules, "torch", library)
+    found = denoise(library.tensor(IMAGE), **GIVEN)
+    assert machine.launches[-1][2] is library.stream
+    assert_close(found.read(), EXPECTED, 0.01)
+
+
+@pytest.mark.parametrize(
+    ("name", "tolerance"),
+    [("float32", 0.01), ("float16", 0.07), ("bfloat16", 0.51), ("uint8", 0.51)],
+)
+def test_real_torch_tensors(backend, name, tolerance):
+    torch = pytest.importorskip("torch")
+    on_gpu = backend == "cuda" and torch.cuda.is_available()
+    tensor = torch.tensor(noisy((2, 3, 8, 9)).clip(0, 255), device="cuda" if on_gpu else "cpu")
+    tensor = tensor.to(getattr(torch, name), memory_format=torch.channels_last)
+    tensor.requires_grad_(tensor.is_floating_point())
+    axes = {"batch_axis": 0, "channel_axis": 1, **GIVEN}
+    exact = denoise(tensor.detach().double().cpu().numpy(), backend="numpy", **axes)
+
+    found = denoise(tensor, backend=backend, **axes)
+    assert (found.dtype, found.device, found.stride()) == (
+        tensor.dtype,
+        tensor.device,
+        tensor.stride(),
+    )
+    assert denoise(tensor, out=tensor, backend=backend, **axes) is tensor
+    for result in (found, tensor):
+        assert_close(result.detach().double().cpu().numpy(), exact, tolerance)
+
+
+def test_an_array_on_another_kind_of_device_is_refused():
+    with pytest.raises(TypeError, match="DLPack type 8"):
+        denoise(SimpleNamespace(__dlpack_device__=lambda: (8, 0)))

@@ -1,0 +1,116 @@
+"""The host back ends: threads, forks, caches and memory."""
+
+import multiprocessing
+import os
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+from gpu_nlm import Denoiser, denoise
+from gpu_nlm.backends.actions import MAX_PATCH_RADIUS, MAX_SEARCH_RADIUS
+from gpu_nlm.backends.cpu import compiling
+
+from ...images import SMALL, assert_close, noisy
+from ...processes import peak_bytes, python
+
+
+@pytest.mark.parametrize(
+    "arguments", [{}, {"preset": "best"}, {"search": "tree", "preset": "fast"}], ids=str
+)
+def test_the_thread_count_changes_no_bit(arguments):
+    image = noisy((210, 350)).astype("f4")
+    if "search" in arguments:
+        image, arguments = image[:90, :90], arguments | {"search_radius": np.inf}
+    first, *others = (denoise(image, 15, backend="cpu", threads=n, **arguments) for n in (1, 2, 7))
+    assert all(np.array_equal(first, other) for other in others)
+
+
+def test_several_python_threads_share_a_denoiser():
+    images = [noisy((200 + n, 300), seed=n) for n in range(8)]
+    denoiser = Denoiser(15, backend="cpu", threads=2)
+    with ThreadPoolExecutor(4) as pool:
+        together = list(pool.map(denoiser, images))
+    assert all(map(np.array_equal, together, map(denoiser, images)))
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="no fork")
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+def test_it_works_after_a_fork():
+    denoiser, image = Denoiser(15, backend="cpu", threads=2), noisy((200, 400))
+    expected = denoiser(image)
+    with multiprocessing.get_context("fork").Pool(2) as pool:
+        results = pool.map_async(denoiser, [image] * 2).get(timeout=60)
+    assert all(np.array_equal(result, expected) for result in results)
+
+
+def test_a_second_process_compiles_nothing_whatever_its_settings():
+    denoise(noisy((9, 9)), 15, backend="cpu")
+    done = python(
+        "import numpy, gpu_nlm\n"
+        "for n in (5, 25, 70):\n"
+        "    image = numpy.random.rand(n, n, n % 4 + 1).astype(f'f{2 ** (n % 3 + 1)}')\n"
+        "    gpu_nlm.denoise(image, n / 255, preset='bnlm', data_range=1, backend='cpu')\n"
+        "for kernel in gpu_nlm.backends.cpu.compiling._kernels.values():\n"
+        "    print(len(kernel.signatures), *map(len, kernel.stats[1:]))"
+    )
+    assert (done.stdout.split(), done.stderr) == (["1", "1", "0"] * 3, "")
+
+
+def test_with_nowhere_to_cache_it_compiles_and_says_so(monkeypatch, caplog):
+    from numba.core.caching import CacheImpl
+
+    monkeypatch.setattr(CacheImpl, "_locator_classes", [])
+    monkeypatch.setattr(compiling, "_kernels", {})
+    image = noisy((12, 12))
+    results = [denoise(image, 15, search="tree", backend=name) for name in ("cpu", "numpy")]
+    assert_close(*results, 255e-4)
+    assert "NUMBA_CACHE_DIR" in caplog.text
+
+
+def test_without_numba_auto_warns_once_and_uses_numpy():
+    done = python(
+        "import sys; sys.modules['numba'] = sys.modules['cupy'] = None\n"
+        "import numpy, pytest, gpu_nlm\n"
+        "image = numpy.random.rand(9, 9)\n"
+        "for _ in range(2): found = gpu_nlm.denoise(image, 0.3)\n"
+        "assert (found == gpu_nlm.denoise(image, 0.3, backend='numpy')).all()\n"
+        "pytest.raises(gpu_nlm.BackendError, gpu_nlm.denoise, image, backend='cpu').match('Numba')"
+    )
+    assert done.stderr.count("RuntimeWarning: gpu-nlm falls back on NumPy") == 1
+
+
+def test_importing_loads_only_what_is_used():
+    python(
+        "import sys, gpu_nlm.cli\n"
+        "assert 'numpy' not in sys.modules and 'denoise' in dir(gpu_nlm)\n"
+        "from gpu_nlm import *\n"
+        "assert compat.fastNlMeansDenoising and Denoiser.map and not hasattr(gpu_nlm, 'other')\n"
+        "assert not {'cupy', 'numba', 'dask', 'torch'} & set(sys.modules)"
+    )
+
+
+def test_every_kernel_runs_from_the_cache_without_the_compiler():
+    settings = {"preset": "best", "search": "tree", "backend": "cpu"}
+    expected = denoise(np.eye(9), 0.3, **settings).sum()
+    done = python(
+        "import numpy, sys; from gpu_nlm import denoise\n"
+        f"print(denoise(numpy.eye(9), 0.3, **{settings}).sum())\n"
+        "print('numba.np.arraymath' in sys.modules)"
+    )
+    assert done.stdout.split() == [str(expected), "False"]
+
+
+def test_the_largest_radii_fit_the_scratch_rows():
+    image = noisy((3, 300))
+    radii = {"patch_radius": (0, MAX_PATCH_RADIUS), "search_radius": (0, MAX_SEARCH_RADIUS)}
+    assert_close(*(denoise(image, 30, backend=name, **radii) for name in ("cpu", "numpy")), 255e-4)
+
+
+def test_the_reference_holds_no_stack_of_offsets():
+    image = noisy((128, 128))
+    small, large = (
+        peak_bytes(lambda r=r: denoise(image, 15, backend="numpy", **SMALL | {"search_radius": r}))
+        for r in (1, 8)
+    )
+    assert large < 1.3 * small  # With 36 times the offsets. Only the halo grows.

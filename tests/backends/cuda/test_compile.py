@@ -1,0 +1,143 @@
+"""The real NVRTC compiles the kernels, with the product's own options."""
+
+import numpy as np
+import pytest
+
+from gpu_nlm.backends.actions import FORMULAS, STABILISERS, Conversion, Wiener
+from gpu_nlm.backends.cuda import arguments, launches
+from gpu_nlm.backends.cuda.launches import Reads
+from gpu_nlm.backends.cuda.sources import FOLDER, OPTIONS, source
+
+pytest.importorskip("cupy_backends.cuda.libs.nvrtc", reason="NVRTC comes with the CUDA extras")
+
+from benchmarks import cuda_counts
+
+from ...cuda_harness import emulator
+from ...cuda_harness.nvrtc import DEVICES, compile_cubin
+from ...cuda_harness.variants import preset_launches
+from ..test_conformance import CASES
+
+
+def other_variants(device):
+    """Between them, they use every file and both sides of every compile-time switch."""
+    names = ["gaussian patchwise rgb", "separate values", "thin volume", "huge patch"]
+    found = [
+        launch
+        for nlm, shape, values in map(CASES.get, [*names, "as scikit-image"])
+        for launch in launches.for_filter(nlm.action, Reads(shape[1], values, values > 0), device)
+    ]
+    found += [*launches.for_leaves(CASES["batch"][0].action), launches.BLUR]
+    found += [launches.for_wiener(Wiener(12), scaled=True), *map(launches.for_formula, FORMULAS)]
+    for index, code in enumerate(
+        ["u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f2", "f4", "f8"]
+    ):
+        conversion = Conversion((0, 1, 2), STABILISERS[index % 4], opponent=index % 3 == 0)
+        dtype = np.dtype(code)
+        real = "float64" if dtype.itemsize > 2 and code != "f4" else "float32"
+        found.append(launches.for_load(conversion, real, dtype, index % 2 == 0, dtype))
+        found.append(launches.for_store(conversion, real, dtype, dtype))
+    return list(dict.fromkeys(found))
+
+
+@pytest.mark.parametrize("architecture", DEVICES)
+def test_kernels_compile_and_fit(architecture):
+    """All variants take minutes for each architecture, so here each takes a sixth of them.
+
+    `python -m benchmarks.cuda_counts` compiles every preset for every architecture.
+    """
+    device, turn = DEVICES[architecture], list(DEVICES).index(architecture)
+    of_presets = list(
+        dict.fromkeys(step for steps in preset_launches(device).values() for step in steps)
+    )
+    for launch in of_presets[turn::6]:
+        counts = cuda_counts.count(launch, architecture)
+        assert launch.file != "direct.cu"
+        assert (counts.spilled_bytes, counts.warps >= 8) == (0, True), launch
+    for launch in other_variants(device)[turn::6]:
+        _, log = compile_cubin(source(launch.file), launch.options, architecture)
+        assert f"entry function '{launch.kernel}' for 'sm_{architecture}'" in log
+        assert "warning" not in log
+        assert launch.file == "tiled.cu" or " 0 bytes stack" in log, launch
+
+
+@pytest.mark.parametrize(("name", "ceiling"), [("pixelwise", 24), ("patchwise bNLM", 65)])
+def test_the_offset_loop_stays_on_the_chip_and_short(name, ceiling):
+    steps = launches.for_filter(cuda_counts.HEADLINE[name], Reads(1), DEVICES[89])
+    sweeps = [cuda_counts.count(launch, 89) for launch in steps if launch != launches.NORMS]
+    assert all(
+        sweep.loop["MUFU"] and not cuda_counts.FORBIDDEN & set(sweep.loop) for sweep in sweeps
+    )
+    assert sum(sweep.instructions for sweep in sweeps) <= ceiling
+
+
+def test_those_variants_use_every_file():
+    assert {launch.file for launch in other_variants(DEVICES[89])} == {
+        p.name for p in FOLDER.glob("*.cu")
+    }
+
+
+U1 = np.dtype("u1")
+STORES = {real: launches.for_store(Conversion(()), real, U1, U1) for real in arguments.CONVERSION}
+STRUCTS = [
+    (launches.NORMS, {"Shape": arguments.SHAPE, "Problem": arguments.PROBLEM}),
+    (launches.NORMS, {"Weighting": arguments.WEIGHTING}),
+    (
+        launches.for_wiener(Wiener(2), False),
+        {"Bank": arguments.BANK, "Spectrum": arguments.SPECTRUM},
+    ),
+    (launches.BLUR, {"Bell": arguments.BELL}),
+    (launches.for_formula("mix"), {"Numbers": arguments.NUMBERS, "Operands": arguments.OPERANDS}),
+    (STORES["float32"], {"Part": arguments.PART, "Strides": arguments.STRIDES}),
+    *(
+        (STORES[real], {"Conversion": dtype, "Channel": dtype["common"].base})
+        for real, dtype in arguments.CONVERSION.items()
+    ),
+]
+
+
+@pytest.mark.parametrize(("launch", "structs"), STRUCTS)
+def test_structs_have_the_same_layout_on_both_sides(launch, structs):
+    """g++ and NVRTC lay structs out alike, and only g++ has offsetof."""
+    checks = []
+    for name, dtype in structs.items():
+        checks.append(f"sizeof({name}) == {dtype.itemsize}")
+        for field, (kind, offset) in dtype.fields.items():
+            checks += [f"offsetof({name}, {field}) == {offset}"]
+            checks += [f"sizeof({name}::{field}) == {kind.itemsize}"]
+            element = f"std::remove_all_extents_t<decltype({name}::{field})>"
+            checks += [f"std::is_floating_point_v<{element}> == {int(kind.base.kind == 'f')}"]
+    asserts = "".join(f"static_assert({check});" for check in checks)
+    code = f"#include <cstddef>\n#include <type_traits>\n{source(launch.file)}{asserts}"
+    emulator.Kernel(code, launch.kernel, launch.options)
+    with pytest.raises(RuntimeError, match="static assertion"):
+        emulator.Kernel(f"{code}static_assert(!({checks[0]}));", launch.kernel, launch.options)
+
+
+def test_an_error_points_at_the_real_file():
+    line = next(
+        n
+        for n, text in enumerate((FOLDER / "grid.cuh").read_text().splitlines(), 1)
+        if "size == 1" in text
+    )
+    with pytest.raises(RuntimeError, match=rf"grid\.cuh\({line}\)"):
+        compile_cubin(source("norms.cu").replace("size == 1", "oops == 1"), OPTIONS, 89)
+
+
+def test_cupys_own_kernels_compile_with_only_the_extras_headers():
+    """CuPy builds its elementwise kernels on first use, float16 included."""
+    from importlib.metadata import distributions
+
+    from cupy._core import core
+
+    runtime = next(d for d in distributions() if d.name.startswith("nvidia-cuda-runtime"))
+    headers = next(file.locate().parent for file in runtime.files if file.name == "cuda_fp16.h")
+    *options, _ = core.assemble_cupy_compiler_options(())
+    code = """
+        #include <cupy/carray.cuh>
+        #include <cupy/float16.cuh>
+        extern "C" __global__ void k(float16* x) { *x = fmin(*x, float16(1)); }
+    """
+    _, log = compile_cubin(
+        code, [*options, f"-I{headers}", "--device-as-default-execution-space"], 89
+    )
+    assert "entry function 'k'" in log

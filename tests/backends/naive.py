@@ -1,0 +1,94 @@
+"""The filter as docs/filter.md states it, pixel by pixel. It shares no code with the product."""
+
+import functools
+import itertools
+import math
+
+import numpy as np
+from scipy.fft import dctn, idctn
+
+
+def reflect(index, size):
+    while not 0 <= index < size and size > 1:
+        index = -index if index < 0 else 2 * (size - 1) - index
+    return index if size > 1 else 0
+
+
+def cube(radii):
+    return list(itertools.product(*(range(-r, r + 1) for r in radii)))
+
+
+def plus(p, k):
+    return tuple(a + b for a, b in zip(p, k, strict=True))
+
+
+def naive(
+    guide,
+    values,
+    patch_radius,
+    search_radius,
+    h,
+    bias=0.0,
+    prune=math.inf,
+    patch_sigma=math.inf,
+    falloff=(math.inf,) * 3,
+    center=None,
+    patchwise=False,
+    pedestal=0.0,
+    cutoff=0.0,
+    even_patch=False,
+):
+    """Arrays have axes (channel, z, y, x). `center` is a weight, or None for the largest."""
+    patch, window = cube(patch_radius), cube(search_radius)
+    g = np.array([math.exp(-sum(a * a for a in k) / (2 * patch_sigma**2)) for k in patch])
+    if even_patch:
+        g *= [all(a > -r or r == 0 for a, r in zip(k, patch_radius, strict=True)) for k in patch]
+    g /= g.sum()
+
+    def at(array, p):
+        return array[:, *map(reflect, p, array.shape[1:])]
+
+    @functools.cache
+    def patch_at(p):
+        return np.array([at(guide, plus(p, k)) + pedestal for k in patch])
+
+    def norm(p):
+        return math.sqrt(g @ (patch_at(p) ** 2).mean(1))
+
+    @functools.cache
+    def shares(p):
+        weights = {}
+        for o in filter(any, window):
+            q = plus(p, o)
+            distance = g @ ((patch_at(p) - patch_at(q)) ** 2).mean(1)
+            fade = math.exp(-sum((a / width) ** 2 for a, width in zip(o, falloff, strict=True)) / 2)
+            kept = abs(norm(p) - norm(q)) <= prune
+            weights[o] = kept * fade * math.exp(-max(distance - bias, 0) / h**2)
+            weights[o] *= weights[o] >= cutoff
+        largest = max(weights.values(), default=0.0)
+        weights[0, 0, 0] = max(largest if center is None else center, 1e-8)
+        return {o: weight / sum(weights.values()) for o, weight in weights.items()}
+
+    out = np.zeros(values.shape)
+    for x in np.ndindex(values.shape[1:]):
+        covering = [plus(x, k) for k in patch] if patchwise else [x]
+        for o in window:
+            out[:, *x] += at(values, plus(x, o)) * np.mean([shares(p)[o] for p in covering])
+    return out
+
+
+def naive_wiener(guide, values, noise, sharpness):
+    """Patch by patch, on arrays with axes (y, x)."""
+    size = len(noise)
+    guide, values = (np.pad(array, size - 1, mode="reflect") for array in (guide, values))
+    sums, weights = np.zeros(values.shape), np.zeros(values.shape)
+    for y, x in np.ndindex(values.shape[0] - size + 1, values.shape[1] - size + 1):
+        patch = np.s_[y : y + size, x : x + size]
+        ratio = (dctn(guide[patch], norm="ortho") ** 2 / np.outer(noise, noise)) ** 2**sharpness
+        kept = ratio / (1 + ratio)
+        kept[0, 0] = 1
+        sums[patch] += (
+            idctn(kept * dctn(values[patch], norm="ortho"), norm="ortho") / (kept**2).sum()
+        )
+        weights[patch] += 1 / (kept**2).sum()
+    return (sums / weights)[size - 1 : 1 - size, size - 1 : 1 - size]

@@ -1,0 +1,72 @@
+"""The arithmetic between a method's stages, and the blur."""
+
+import numpy as np
+import pytest
+from scipy.ndimage import gaussian_filter1d
+
+from gpu_nlm.backends.actions import FORMULAS, Blur, Formula
+from gpu_nlm.backends.interface import Place
+
+from ..images import assert_close
+from .problems import computed
+
+# name: (the channels of each operand, those of the result)
+CHANNELS = {
+    "mix": ((3, 3, 3), 3),
+    "mask": ((3, 2), 4),
+    "fill": ((4, 4), 3),
+    "unmask": ((4, 4), 3),
+    "probe": ((3, 1), 3),
+    "risk": ((3, 3, 3), 1),
+    "choose": ((3, 1, 3, 1, 3, 1), 3),
+    "variance": ((3,), 1),
+    "scale": ((1,), 1),
+    "spare": ((3, 3, 1), 3),
+}
+OPTIONAL = {"mix": 2, "probe": 1, "choose": 2}
+"""How many of the last operands may be absent."""
+
+
+def applied(backend, name, operands, origin=(1, 20, 300)):
+    formula, strengths = Formula(name, CHANNELS[name][1]), np.array([[0.5, -1, 2], [1.5, 0.3, 1]])
+    place = Place(origin=origin)
+    return computed(
+        backend, lambda on, *held: on.apply(formula, strengths, place, *held), *operands
+    )
+
+
+def operands_for(name):
+    rng = np.random.default_rng(0)
+    operands = [rng.uniform(0.5, 2, (2, count, 2, 50, 45)) for count in CHANNELS[name][0]]
+    for role, operand in zip(FORMULAS[name], operands, strict=True):
+        if role in ("valid", "masked"):
+            operand[:, -1] = operand[:, -1] > 1
+    return operands
+
+
+@pytest.mark.parametrize("backend", ["cuda", "cpu"], indirect=True)
+@pytest.mark.parametrize("name", FORMULAS)
+def test_formula_matches_the_reference(backend, name):
+    operands = operands_for(name)
+    for absent in {0, OPTIONAL.get(name, 0)}:
+        given = operands[: len(operands) - absent] + [None] * absent
+        assert_close(applied(backend, name, given), applied("numpy", name, given), 1e-4)
+
+
+def test_the_probe_depends_on_the_place_in_the_image_alone():
+    values = np.zeros((2, 3, 2, 50, 45))
+    whole = applied("numpy", "probe", [values, None], origin=(0, 0, 0))
+    part = applied("numpy", "probe", [values[:, :, 1:, 7:, 9:], None], origin=(1, 7, 9))
+    assert np.array_equal(part, whole[:, :, 1:, 7:, 9:])
+    assert abs(np.sign(whole).mean()) < 0.03
+
+
+def test_blur_is_a_mirrored_gaussian(backend):
+    values = np.random.default_rng(0).normal(size=(2, 2, 3, 70, 61))
+
+    def blurred(blur):
+        return computed(backend, lambda on, held: on.blur(blur, held), values)
+
+    for axis, radius in ((0, 4), (1, 2), (2, 33)):
+        expected = gaussian_filter1d(values, radius / 2, 2 + axis, mode="mirror", radius=radius)
+        assert_close(blurred(Blur(axis, radius)), expected, 1e-5)
