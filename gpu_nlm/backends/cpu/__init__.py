@@ -61,7 +61,7 @@ class Cpu(Backend):
         conversion, count = load.conversion, place.count(pixels)
         shape = (count, len(conversion.channels) + int(load.holes), *pixels.shape[2:])
         planes, table = np.empty(shape, np.float32), _for_each_item(strengths, count)
-        colours = np.empty((count, 0))
+        colours = None
         if conversion.opponent:
             colours = np.ascontiguousarray(table["colour"][:, conversion.channels] * OPPONENT[:, 0])
         self._share_out(
@@ -72,29 +72,33 @@ class Cpu(Backend):
             *_converting(conversion, table, place),
             colours,
             scratch.view(pixels),
-            scratch.view(mask),
-            load.holes,
+            scratch.view(mask) if load.holes else None,
         )
         return planes
 
     def store(
         self, store: Store, strengths: np.ndarray, place: Place, target: Array, *reads: Any
     ) -> None:
-        conversion, pixels = store.conversion, reads[0]
-        table = _for_each_item(strengths, place.count(pixels))
+        part = (..., *(slice(start, None) for start in place.corner))
+        cut: list[Any] = [array if array is None else array[part] for array in reads]
+        pixels, change, loaded, valid = cut
+        conversion, table = store.conversion, _for_each_item(strengths, place.count(pixels))
         factors = 1 / table["weight"][..., None]
         if conversion.opponent:
             inverse = OPPONENT.T[conversion.planes_of(pixels.shape[1])]
             factors = factors * inverse / table["colour"][:, None, conversion.channels]
-        part = (..., *(slice(start, None) for start in place.corner))
         self._share_out(
             "convert.store_rows",
             scratch.row_tiles(len(table), target.shape[2:]),
             _row_memory,
             *_converting(conversion, table, place),
             np.ascontiguousarray(factors),
-            (*(scratch.view(a if a is None else a[part]) for a in reads), scratch.view(target)),
-            scratch.limits(pixels.dtype, target.dtype),
+            scratch.view(pixels),
+            tuple(map(scratch.view, (change, loaded) if conversion.stabiliser else (change,))),
+            None if valid is None else scratch.view(valid),
+            scratch.view(target),
+            scratch.limits(target.dtype),
+            scratch.long_sign(pixels.dtype, target.dtype),
         )
 
     def filter(self, nlm: Filter, strengths: np.ndarray, planes: Planes, tick: Tick) -> np.ndarray:
@@ -113,6 +117,7 @@ class Cpu(Backend):
             _for_each_item(exponents(nlm, strengths, samples * guide.shape[1]), len(guide)),
             layout,
             scratch.switches(nlm, scaled),
+            *scratch.unrolled(nlm),
             task_pixels=TASK_PIXELS,
             tick=tick,
         )
@@ -196,7 +201,8 @@ class Cpu(Backend):
         tick: Tick = lambda _: None,
     ) -> None:
         """Call kernel(some tiles, a thread's scratch memory, *arguments) until all are done."""
-        kernel = compiling.kernel(name, lambda: (tiles, allocate(), *arguments))
+        variant = tuple(len(a) if type(a) is tuple else a is None for a in arguments)
+        kernel = compiling.kernel(name, variant, lambda: (tiles, allocate(), *arguments))
         sizes = tiles[0, 1 + tiles.shape[1] // 2 :]
         each = max(task_pixels // int(sizes.prod()), 1)
         tasks = [tiles[start : start + each] for start in range(0, len(tiles), each)]
@@ -230,7 +236,8 @@ def _converting(conversion: Conversion, table: np.ndarray, place: Place) -> tupl
     """The arguments that loading and storing share."""
     items = np.arange(len(table)) if place.items is None else place.items.astype(np.int64)
     planes_of = np.array(conversion.planes_of(table.shape[1]))
-    return items, planes_of, table.view(np.float64), STABILISERS.index(conversion.stabiliser)
+    stabiliser = STABILISERS.index(conversion.stabiliser) or None
+    return items, planes_of, table.view(np.float64), stabiliser
 
 
 def _flat(planes: np.ndarray) -> np.ndarray:

@@ -1,12 +1,18 @@
-"""Compiles each kernel once for a machine. Nothing about an image or a setting recompiles it."""
+"""Compiles each kernel once for a machine, and only the variants of it that calls need.
 
+Sizes, types of pixel and strengths are arguments, and compile nothing. A variant is chosen by the
+type of an argument: Numba drops the code that is under `if argument is not None`.
+"""
+
+import contextlib
 import functools
+import gc
 import importlib
 import logging
 import os
 import threading
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +25,8 @@ if hasattr(os, "register_at_fork"):
         before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
     )
 
-_kernels: dict[str, Callable[..., None]] = {}
+_kernels: dict[Hashable, Callable[..., None]] = {}
+_announced: set[str] = set()
 
 
 def load_numba() -> Any:
@@ -34,14 +41,19 @@ def load_numba() -> Any:
     return numba
 
 
-def kernel(name: str, example: Callable[[], tuple[Any, ...]]) -> Callable[..., None]:
-    """The function "module.function" of this package, compiled for the example's types."""
-    if name not in _kernels:
+def kernel(
+    name: str, variant: Hashable, example: Callable[[], tuple[Any, ...]]
+) -> Callable[..., None]:
+    """The function "module.function" of this package, compiled for the example's types.
+
+    `variant` must differ wherever those types do.
+    """
+    if (key := (name, variant)) not in _kernels:
         numba = load_numba()
         with _lock:
-            if name not in _kernels:
-                _kernels[name] = _compile(numba, name, tuple(map(numba.typeof, example())))
-    return _kernels[name]
+            if key not in _kernels:
+                _kernels[key] = _compile(numba, name, tuple(map(numba.typeof, example())))
+    return _kernels[key]
 
 
 def _compile(numba: Any, name: str, signature: tuple[Any, ...]) -> Callable[..., None]:
@@ -55,19 +67,20 @@ def _compile(numba: Any, name: str, signature: tuple[Any, ...]) -> Callable[...,
     try:
         compiled.enable_caching()
         compiled._cache = _quick_cache(function)
-        notice = "Compiling a CPU kernel. This takes some seconds, once."
+        notice = "Compiling CPU kernels. This takes some seconds, once."
     except RuntimeError:
-        notice = "Compiling a CPU kernel. To keep it, set NUMBA_CACHE_DIR to a writable folder."
+        notice = "Compiling CPU kernels. To keep them, set NUMBA_CACHE_DIR to a writable folder."
 
     class Announcer(numba.core.event.Listener):
         def on_start(self, event: Any) -> None:
-            if event.data["dispatcher"] is compiled:
+            if event.data["dispatcher"] is compiled and notice not in _announced:
+                _announced.add(notice)
                 logging.getLogger("gpu_nlm").warning(notice)
 
         def on_end(self, event: Any) -> None:
             pass
 
-    with numba.core.event.install_listener("numba:compile", Announcer()):
+    with numba.core.event.install_listener("numba:compile", Announcer()), _no_collecting():
         try:
             compiled.compile(signature)
         except OSError:  # With a signature, the kernel is there and only the cache failed.
@@ -75,6 +88,18 @@ def _compile(numba: Any, name: str, signature: tuple[Any, ...]) -> Callable[...,
                 raise
     compiled.disable_compile()
     return compiled
+
+
+@contextlib.contextmanager
+def _no_collecting() -> Iterator[None]:
+    """The compiler makes millions of objects, and looking through them is a tenth of its time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def _quick_cache(function: Callable[..., None]) -> Any:

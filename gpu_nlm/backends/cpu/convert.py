@@ -6,6 +6,7 @@ channel. reference/convert.py has the arithmetic.
 """
 
 import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,14 +18,30 @@ from .scratch import ROW_PIXELS, Limits, View
 from .vector import address
 
 PEDESTAL, UNIT, GAIN, OFFSET, WEIGHT, COLOUR = range(6)
-NONE, POISSON, SPECKLE = map(STABILISERS.index, (None, "poisson", "speckle"))
+POISSON, SPECKLE = map(STABILISERS.index, ("poisson", "speckle"))
 ROOT, HALF_PI = math.sqrt(1.5), math.pi / 2
 
 
+class Row(NamedTuple):
+    z: int
+    y: int
+    x: int
+    size: int
+
+
 @inlined
-def start_of(view: View, item: int, channel: int, z: int, y: int, x: int) -> int:
-    in_item = channel * view.channel + z * view.z + y * view.y + x * view.x
+def start_of(view: View, item: int, channel: int, at: Row) -> int:
+    in_item = channel * view.channel + at.z * view.z + at.y * view.y + at.x * view.x
     return view.address + item * view.item + in_item
+
+
+@inlined
+def within(value: float, limits: Limits) -> float:
+    if not limits.whole:
+        return value
+    value = np.rint(value) if value == value else 0.0
+    value = value if value > limits.least else limits.least
+    return value if value < limits.most else limits.most
 
 
 @inlined
@@ -59,6 +76,17 @@ def unbiased(kind: int, mean: float, gain: float, offset: float) -> float:
     return math.sqrt(signal) if signal > 0 else 0.0
 
 
+@inlined
+def find_valid(valid: Any, row: Any, pixels: View, mask: View, item: int, at: Row) -> None:
+    for channel in range(pixels.channels + mask.channels):
+        of_mask = channel >= pixels.channels
+        view, own = (mask, channel - pixels.channels) if of_mask else (pixels, channel)
+        read_row(row, start_of(view, item, own, at), view.x, at.size, view.code)
+        for i in range(at.size):
+            good = row[i] != 0 if of_mask else math.isfinite(row[i])
+            valid[i] = good and (channel == 0 or valid[i] != 0)
+
+
 def load_rows(
     tiles: np.ndarray,
     memory: np.ndarray,
@@ -66,49 +94,47 @@ def load_rows(
     items: np.ndarray,
     planes_of: np.ndarray,
     table: np.ndarray,
-    stabiliser: int,
-    colours: np.ndarray,
+    stabiliser: int | None,
+    colours: np.ndarray | None,
     pixels: View,
-    mask: View,
-    holes: bool,
+    mask: View | None,
 ) -> None:
-    """`colours` has three factors for each item, or none where the colours stay as they are."""
+    """`colours` has three factors for each item. With holes there is a `mask`, maybe empty."""
     row, numbers, channels = address(memory), address(table), pixels.channels
-    for index in range(len(tiles)):
-        item, z, x, size = tiles[index, 0], tiles[index, 1], tiles[index, 3], tiles[index, 6]
-        for y in range(tiles[index, 2], tiles[index, 2] + tiles[index, 5]):
-            valid = floats_at(start_of(planes, item, planes.channels - 1, z, y, x))
-            for channel in range(channels + mask.channels):
-                view = pixels if channel < channels else mask
-                own = channel if channel < channels else channel - channels
-                read_row(row, start_of(view, items[item], own, z, y, x), view.x, size, view.code)
-                for i in range(size if holes else 0):
-                    good = math.isfinite(row[i]) if channel < channels else row[i] != 0
-                    valid[i] = good and (channel == 0 or valid[i] != 0)
-                if channel < channels and planes_of[channel] >= 0:
-                    out = floats_at(start_of(planes, item, planes_of[channel], z, y, x))
-                    s = (item * channels + channel) * 6
-                    pedestal, per_unit = numbers[s + PEDESTAL], 1 / numbers[s + UNIT]
-                    for i in range(size):
-                        out[i] = scaled(row[i], pedestal, per_unit)
-                    gain, offset, weight = (
-                        numbers[s + GAIN],
-                        numbers[s + OFFSET],
-                        numbers[s + WEIGHT],
-                    )
-                    for i in range(size if stabiliser != NONE or weight != 1 else 0):
-                        out[i] = weight * stabilised(stabiliser, np.float64(out[i]), gain, offset)
-            if colours.shape[1]:
-                out, step = floats_at(start_of(planes, item, 0, z, y, x)), planes.channel // 4
+    source_of, plane_of, tile = address(items), address(planes_of), address(tiles)
+    for index in range(0, tiles.size, 7):
+        item = tile[index]
+        for y in range(tile[index + 2], tile[index + 2] + tile[index + 5]):
+            at = Row(tile[index + 1], y, tile[index + 3], tile[index + 6])
+            for channel in range(channels):
+                if plane_of[channel] < 0:
+                    continue
+                source = start_of(pixels, source_of[item], channel, at)
+                read_row(row, source, pixels.x, at.size, pixels.code)
+                out = floats_at(start_of(planes, item, plane_of[channel], at))
+                s = (item * channels + channel) * 6
+                pedestal, per_unit = numbers[s + PEDESTAL], 1 / numbers[s + UNIT]
+                gain, offset, weight = numbers[s + GAIN], numbers[s + OFFSET], numbers[s + WEIGHT]
+                for i in range(at.size):
+                    value = scaled(row[i], pedestal, per_unit)
+                    if stabiliser is not None:
+                        out[i] = weight * stabilised(stabiliser, np.float64(value), gain, offset)
+                    else:
+                        out[i] = weight * value
+            if colours is not None:
+                out, step = floats_at(start_of(planes, item, 0, at)), planes.channel // 4
                 light, warm, green = colours[item, 0], colours[item, 1], colours[item, 2]
-                for i in range(size):
+                for i in range(at.size):
                     r, g, b = np.float64(out[i]), out[i + step], out[i + 2 * step]
                     out[i], out[i + step] = light * (r + g + b), warm * (r - b)
                     out[i + 2 * step] = green * (r - 2 * g + b)
-            for plane in range(planes.channels - 1 if holes else 0):
-                out = floats_at(start_of(planes, item, plane, z, y, x))
-                for i in range(size):
-                    out[i] *= valid[i]
+            if mask is not None:
+                valid = floats_at(start_of(planes, item, planes.channels - 1, at))
+                find_valid(valid, row, pixels, mask, source_of[item], at)
+                for plane in range(planes.channels - 1):
+                    out = floats_at(start_of(planes, item, plane, at))
+                    for i in range(at.size):
+                        out[i] *= valid[i]
 
 
 def store_rows(
@@ -117,53 +143,58 @@ def store_rows(
     items: np.ndarray,
     planes_of: np.ndarray,
     table: np.ndarray,
-    stabiliser: int,
+    stabiliser: int | None,
     factors: np.ndarray,
-    views: tuple[View, ...],
+    pixels: View,
+    changes: tuple[View, ...],
+    valid: View | None,
+    target: View,
     limits: Limits,
+    long_sign: bool | None,
 ) -> None:
-    """The views are those that Store reads and then the target, each from the part's corner.
+    """The views start at the part's corner. `changes` has the loaded planes too for a stabiliser.
 
     A channel's change is `factors[item, channel]` times the planes: all three where there are
     three factors, and otherwise its own.
     """
-    row, numbers, (pixels, change, loaded, valid, target) = address(memory), address(table), views
+    row, numbers, factor_of = address(memory), address(table), address(factors)
+    source_of, plane_of, tile = address(items), address(planes_of), address(tiles)
     added, channels, terms = ROW_PIXELS, pixels.channels, factors.shape[2]
-    for index in range(len(tiles)):
-        item, z, x, size = tiles[index, 0], tiles[index, 1], tiles[index, 3], tiles[index, 6]
-        for y in range(tiles[index, 2], tiles[index, 2] + tiles[index, 5]):
+    for index in range(0, tiles.size, 7):
+        item = tile[index]
+        for y in range(tile[index + 2], tile[index + 2] + tile[index + 5]):
+            at = Row(tile[index + 1], y, tile[index + 3], tile[index + 6])
             for channel in range(channels):
-                plane, s = planes_of[channel], (item * channels + channel) * 6
-                for i in range(size):
+                plane, place = plane_of[channel], item * channels + channel
+                for i in range(at.size):
                     row[added + i] = 0.0
                 for term in range(terms if plane >= 0 else 0):
-                    own, factor = term if terms > 1 else plane, factors[item, channel, term]
-                    for part in range(1 if stabiliser == NONE else 2):
-                        floats = floats_at(start_of(loaded if part else change, item, own, z, y, x))
-                        for i in range(size):
+                    own, factor = term if terms > 1 else plane, factor_of[place * terms + term]
+                    for change in changes:
+                        floats = floats_at(start_of(change, item, own, at))
+                        for i in range(at.size):
                             row[added + i] += factor * floats[i]
 
-                source = start_of(pixels, items[item], channel, z, y, x)
-                read_row(row, source, pixels.x, size, pixels.code)
-                unit, gain, offset = numbers[s + UNIT], numbers[s + GAIN], numbers[s + OFFSET]
-                for i in range(size if stabiliser != NONE and plane >= 0 else 0):
-                    clean = unbiased(stabiliser, row[added + i], gain, offset)
-                    row[added + i] = clean - scaled(row[i], numbers[s + PEDESTAL], 1 / unit)
-                floats = floats_at(start_of(valid, item, valid.channels - 1, z, y, x))
-                for i in range(size if valid.channels else 0):
-                    row[added + i] = row[added + i] if floats[i] else 0.0
+                source = start_of(pixels, source_of[item], channel, at)
+                read_row(row, source, pixels.x, at.size, pixels.code)
+                s = 6 * place
+                unit = numbers[s + UNIT]
+                if stabiliser is not None:
+                    gain, offset = numbers[s + GAIN], numbers[s + OFFSET]
+                    for i in range(at.size if plane >= 0 else 0):
+                        clean = unbiased(stabiliser, row[added + i], gain, offset)
+                        row[added + i] = clean - scaled(row[i], numbers[s + PEDESTAL], 1 / unit)
+                if valid is not None:
+                    floats = floats_at(start_of(valid, item, valid.channels - 1, at))
+                    for i in range(at.size):
+                        row[added + i] = row[added + i] if floats[i] else 0.0
 
-                start = start_of(target, items[item], channel, z, y, x)
-                if limits.long:
-                    for i in range(size):
-                        step, signed = np.rint(row[added + i] * unit), limits.least < 0
-                        add_saturating(source + i * pixels.x, start + i * target.x, step, signed)
-                    continue
-                for i in range(size):
-                    value = row[i] + row[added + i] * unit
-                    if limits.whole:
-                        value = np.rint(value) if value == value else 0.0
-                        value = value if value > limits.least else limits.least
-                        value = value if value < limits.most else limits.most
-                    row[i] = value
-                write_row(row, start, target.x, size, target.code)
+                start = start_of(target, source_of[item], channel, at)
+                if long_sign is not None:
+                    for i in range(at.size):
+                        step = np.rint(row[added + i] * unit)
+                        add_saturating(source + i * pixels.x, start + i * target.x, step, long_sign)
+                else:
+                    for i in range(at.size):
+                        row[i] = within(row[i] + row[added + i] * unit, limits)
+                    write_row(row, start, target.x, at.size, target.code)

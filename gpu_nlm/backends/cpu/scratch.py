@@ -64,8 +64,6 @@ class Limits(NamedTuple):
     least: float
     most: float
     whole: bool
-    long: bool
-    """The sum is to be made in 64-bit integers."""
 
 
 class Weighting(NamedTuple):
@@ -134,12 +132,27 @@ def view(array: np.ndarray | None) -> View:
     return View(array.ctypes.data, array.shape[1], code, *array.strides)
 
 
-def limits(source: np.dtype, target: np.dtype) -> Limits:
-    if target.kind == "f":
-        return Limits(-math.inf, math.inf, whole=False, long=False)
-    ends = np.iinfo(target)
-    most = float(np.floor(np.nextafter(ends.max + 1.0, 0)))
-    return Limits(float(ends.min), most, whole=True, long=target.itemsize == 8 and source == target)
+def limits(dtype: np.dtype) -> Limits:
+    if dtype.kind == "f":
+        return Limits(-math.inf, math.inf, whole=False)
+    ends = np.iinfo(dtype)
+    return Limits(float(ends.min), float(np.floor(np.nextafter(ends.max + 1.0, 0))), whole=True)
+
+
+def long_sign(source: np.dtype, target: np.dtype) -> bool | None:
+    """Whether they are signed, where a sum is to be made in 64-bit integers."""
+    long = source == target and target.kind != "f" and target.itemsize == 8
+    return target.kind == "i" if long else None
+
+
+def unrolled(nlm: Filter) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """For a common patch, tuples as long as its radii in depth and across. Otherwise empty ones.
+
+    A tuple's length is part of its type, and so a constant to the compiler.
+    """
+    common = nlm.is_box and nlm.patch_radius in ((0, 1, 1), (0, 2, 2), (0, 3, 3), (1, 1, 1))
+    depth, _, across = nlm.patch_radius if common else (0, 0, 0)
+    return (0,) * depth, (0,) * across
 
 
 def switches(nlm: Filter, scaled: bool) -> tuple[np.float32, bool, bool, bool, bool, bool]:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .decorators import inlined, merged, step
+from .decorators import inlined, step
 from .scratch import BLOCK, PITCH, STRIP, Scratch, Weighting
 from .strips import Group, Memory, Patch, Strip, add_pulls, add_totals, sum_across, visit
 from .vector import LANES, address, fma, load, magnitude, splat, sqrt, store, where_less
@@ -91,13 +91,12 @@ def find_norms(m: Memory, s: Scratch, f: Weighting, e: Extent) -> None:
                 store(m, s.norms + at + x, where_less(0.0, both, excess / both, 0.0))
 
 
-@merged
+@inlined
 def sweep_plane(
-    m: Memory, s: Scratch, f: Weighting, e: Extent, z: int, dz: int, dy: int, second: bool
+    m: Memory, s: Scratch, f: Weighting, p: Patch, e: Extent, z: int, dz: int, dy: int, second: bool
 ) -> None:
     """Weigh the pixels of slice z that matter, themselves or through a candidate, for all dx."""
     top, bottom = e.y0 - s.spread_y - max(dy, 0), e.y1 + s.spread_y + max(-dy, 0)
-    common = s.patch_x if f.box and s.patch_z == 0 and s.patch_y == s.patch_x else 0
     left = (s.search_x + s.patch_x) // LANES * LANES
     for y in range(top, bottom, STRIP):
         at, first = z * s.plane + y * PITCH, 0 if dz > 0 or (dz == 0 and dy > 0) else 1
@@ -108,13 +107,7 @@ def sweep_plane(
                 fade = f.fade_z * (dz * dz) + f.fade_y * (dy * dy) + f.fade_x * (dx * dx)
                 strip = Strip(at, e.width, down + dx, np.float32(fade))
                 recent, target = (s.history + dx * s.recent) * second, s.weights + j * 2 * BLOCK
-                if common == 1:
-                    visit(m, s, f, Patch(0, 1, 1, True), strip, recent, target)
-                elif common == 2:
-                    visit(m, s, f, Patch(0, 2, 2, True), strip, recent, target)
-                else:
-                    patch = Patch(s.patch_z, s.patch_y, s.patch_x, f.box)
-                    visit(m, s, f, patch, strip, recent, target)
+                visit(m, s, f, p, strip, recent, target)
 
             # Side 0 is the pixels. Side 1 is their candidates, whose weights lie dx to the left.
             for side in range(2):
@@ -129,14 +122,14 @@ def sweep_plane(
             first += size
 
 
-@merged
-def sweep(m: Memory, s: Scratch, f: Weighting, e: Extent, second: bool) -> None:
+@inlined
+def sweep(m: Memory, s: Scratch, f: Weighting, p: Patch, e: Extent, second: bool) -> None:
     near, far = e.z0 - s.spread_z, e.z1 + s.spread_z
     for z in range(s.patch_z, e.z0 + e.z1 - s.patch_z):
         for dz in range(-s.search_z, s.search_z + 1):
             if near <= z < far or near <= z + dz < far:
                 for dy in range(-s.search_y, s.search_y + 1):
-                    sweep_plane(m, s, f, e, z, dz, dy, second)
+                    sweep_plane(m, s, f, p, e, z, dz, dy, second)
 
 
 @step
@@ -190,8 +183,13 @@ def filter_tiles(
     exponents: np.ndarray,
     s: Scratch,
     switches: tuple,
+    deep: tuple,
+    across: tuple,
 ) -> None:
-    """Fill in `change` for each of the tiles, from the guide, the values and the scale."""
+    """Fill in `change` for each of the tiles, from the guide, the values and the scale.
+
+    `deep` and `across` are what `scratch.unrolled` gives.
+    """
     m, k, (guide, values, scale) = address(memory), address(exponents), planes
     halo_z, halo_y = s.search_z + s.patch_z + s.spread_z, s.search_y + s.patch_y + s.spread_y
     for index in range(len(tiles)):
@@ -199,6 +197,9 @@ def filter_tiles(
         at = 8 * tile[0]
         numbers = k[at], k[at + 1], k[at + 2], k[at + 3], k[at + 4], k[at + 5], k[at + 6], k[at + 7]
         f = Weighting(*(numbers + switches))
+        p = Patch(s.patch_z, s.patch_y, s.patch_x, f.box)
+        if len(across):
+            p = Patch(len(deep), len(across), len(across), True)
         width = tile[6] + s.search_x + 2 * (s.patch_x + s.spread_x)
         e = Extent(halo_z, halo_z + tile[4], halo_y, halo_y + tile[5], -(-width // LANES) * LANES)
         copy_in(m, s, s.guide, guide, tile, e)
@@ -210,7 +211,7 @@ def filter_tiles(
             find_norms(m, s, f, e)
         clear(m, s, e)
         for second in range(1 + f.patchwise):
-            sweep(m, s, f, e, second == 1)
+            sweep(m, s, f, p, e, second == 1)
             if not second:
                 invert_totals(m, s, f, e)
         copy_out(m, s, f, change, tile, e)

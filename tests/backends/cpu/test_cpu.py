@@ -44,13 +44,13 @@ def test_it_works_after_a_fork():
     assert all(np.array_equal(result, expected) for result in results)
 
 
-def test_a_second_process_compiles_nothing_whatever_its_settings():
-    denoise(noisy((9, 9)), 15, backend="cpu")
+def test_a_second_process_compiles_nothing_whatever_its_sizes_and_types():
+    denoise(noisy((9, 9)), 15, backend="cpu", **SMALL)
     done = python(
         "import numpy, gpu_nlm\n"
         "for n in (5, 25, 70):\n"
         "    image = numpy.random.rand(n, n, n % 4 + 1).astype(f'f{2 ** (n % 3 + 1)}')\n"
-        "    gpu_nlm.denoise(image, n / 255, preset='bnlm', data_range=1, backend='cpu')\n"
+        "    gpu_nlm.denoise(image, n / 255, patch_radius=1, preset='bnlm', backend='cpu')\n"
         "for kernel in gpu_nlm.backends.cpu.compiling._kernels.values():\n"
         "    print(len(kernel.signatures), *map(len, kernel.stats[1:]))"
     )
@@ -62,10 +62,11 @@ def test_with_nowhere_to_cache_it_compiles_and_says_so(monkeypatch, caplog):
 
     monkeypatch.setattr(CacheImpl, "_locator_classes", [])
     monkeypatch.setattr(compiling, "_kernels", {})
+    monkeypatch.setattr(compiling, "_announced", set())
     image = noisy((12, 12))
     results = [denoise(image, 15, search="tree", backend=name) for name in ("cpu", "numpy")]
     assert_close(*results, 255e-4)
-    assert "NUMBA_CACHE_DIR" in caplog.text
+    assert caplog.text.count("NUMBA_CACHE_DIR") == 1
 
 
 def test_without_numba_auto_warns_once_and_uses_numpy():
