@@ -5,11 +5,16 @@
 #include "grid.cuh"
 #include "pixels.cuh"
 
-extern "C" __global__ void load_pixels(const Shape p, const Conversion c,
-                                       const Channel* __restrict__ table, const Strides strides,
-                                       const PIXEL* __restrict__ pixels, const Strides mask_strides,
-                                       const MASK* __restrict__ mask, const int mask_channels,
-                                       float* __restrict__ planes) {
+// The planes' shape, and how the two arrays lie.
+struct Loading : Shape {
+    Strides pixels, mask;
+    int mask_channels;
+};
+
+extern "C" __global__ void load_pixels(const Loading p, const Conversion c,
+                                       const Channel* __restrict__ table,
+                                       const PIXEL* __restrict__ pixels,
+                                       const MASK* __restrict__ mask, float* __restrict__ planes) {
     const Pixel at = plain_pixel(p);
     if (at.y >= p.height || at.x >= p.width) return;
     const Written out(planes, c.planes + HOLES, p, at);
@@ -18,9 +23,9 @@ extern "C" __global__ void load_pixels(const Shape p, const Conversion c,
     bool valid = true;
     if (HOLES) {
         for (int channel = 0; channel < c.channels; ++channel)
-            valid &= isfinite((REAL)element(pixels, strides, item, channel, at));
-        for (int channel = 0; channel < mask_channels; ++channel)
-            valid &= element(mask, mask_strides, item, channel, at) != 0;
+            valid &= isfinite((REAL)element(pixels, p.pixels, item, channel, at));
+        for (int channel = 0; channel < p.mask_channels; ++channel)
+            valid &= element(mask, p.mask, item, channel, at) != 0;
         out.last() = valid;
     }
 
@@ -28,7 +33,7 @@ extern "C" __global__ void load_pixels(const Shape p, const Conversion c,
     for (int channel = 0; channel < c.channels; ++channel) {
         const Channel s = channel_of(c, table, at.item, channel);
         if (s.plane < 0) continue;
-        const REAL pixel = element(pixels, strides, item, channel, at);
+        const REAL pixel = element(pixels, p.pixels, item, channel, at);
         const float value = valid ? s.weight * stabilised(scaled(pixel, s), s) : 0.0f;
         if (!OPPONENT) out[s.plane] = value;
         FOR(plane, 3 * OPPONENT) colours[plane] += opponent(plane, s.plane) * value;

@@ -39,18 +39,20 @@ __device__ inline Result rounded_sum(Source pixel, REAL change) {
     }
 }
 
-// What is stored, and where it starts in the planes.
-struct Part : Shape {
+// The shape of what is stored, where it starts in the planes, and how the two arrays lie.
+struct Storing : Shape {
+    Shape planes;
+    Strides pixels, target;
     int corner[3];
     int valid_channels;
 };
 
-extern "C" __global__ void store_pixels(const Shape p, const Part part, const Conversion c,
-                                        const Channel* __restrict__ table, const Strides strides,
-                                        const PIXEL* pixels, const float* __restrict__ changes,
+extern "C" __global__ void store_pixels(const Storing part, const Conversion c,
+                                        const Channel* __restrict__ table, const PIXEL* pixels,
+                                        const float* __restrict__ changes,
                                         const float* __restrict__ planes,
-                                        const float* __restrict__ validity,
-                                        const Strides target_strides, RESULT* target) {
+                                        const float* __restrict__ validity, RESULT* target) {
+    const Shape& p = part.planes;
     const Pixel own = plain_pixel(part);
     if (own.y >= part.height || own.x >= part.width) return;
     const Pixel at = {own.item, own.z + part.corner[0], own.y + part.corner[1],
@@ -68,7 +70,7 @@ extern "C" __global__ void store_pixels(const Shape p, const Part part, const Co
     }
     for (int channel = 0; channel < c.channels; ++channel) {
         const Channel s = channel_of(c, table, at.item, channel);
-        const PIXEL pixel = element(pixels, strides, s.item, channel, at);
+        const PIXEL pixel = element(pixels, part.pixels, s.item, channel, at);
         float added = 0.0f;
         if (valid && s.plane >= 0) {
             if (!OPPONENT) added = found(s.plane);
@@ -76,7 +78,7 @@ extern "C" __global__ void store_pixels(const Shape p, const Part part, const Co
             added /= s.weight;
             if (STABILISER != NONE) added = unbiased(added, s) - scaled(pixel, s);
         }
-        element(target, target_strides, s.item, channel, own) =
+        element(target, part.target, s.item, channel, own) =
             rounded_sum<RESULT>(pixel, added * s.unit);
     }
 }

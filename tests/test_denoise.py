@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 import pytest
+from skimage import data as photographs
 
-from gpu_nlm import denoise
+from gpu_nlm import Denoiser, denoise
 from gpu_nlm.backends.interface import Backend
 from gpu_nlm.plan.options import CHOICES
 
@@ -251,3 +252,20 @@ def test_data_range_comes_from_the_data():
 def test_lists_are_arrays():
     image = noisy((5, 6))
     assert np.array_equal(denoise(image.tolist(), 15), denoise(image, 15))
+
+
+def test_a_crop_of_the_demos_photograph_goes_through_the_cuda_kernels(cupy):
+    clean = photographs.astronaut()[96:136, 192:240]
+    image = (clean + np.random.default_rng(0).normal(0, 25, clean.shape)).clip(0, 255).astype("u1")
+    found = denoise(cupy.asarray(image), 25).get()
+    assert_close(found, denoise(image, 25, backend="numpy"), 1)
+    assert psnr(found, clean) > psnr(image, clean) + 7
+
+
+@pytest.mark.parametrize("order", [(0, 1, 2), (2, 0, 1), (2, 1, 0)])
+def test_a_result_keeps_the_memory_order(backend, order):
+    image = noisy((9, 12, 3)).transpose(order).copy().transpose(np.argsort(order))
+    denoiser = Denoiser(15, backend=backend, **SMALL)
+    for found in (denoiser(image), *denoiser.map([image])):
+        assert found.strides == image.strides
+        assert np.array_equal(found, denoiser(image.copy(order="C")))

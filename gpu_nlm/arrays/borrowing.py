@@ -21,6 +21,8 @@ def device_of(foreign: Any) -> int | None:
     """The index of the CUDA device that holds the array, or None for host memory."""
     if isinstance(foreign, np.ndarray | np.generic) or not hasattr(foreign, "__dlpack_device__"):
         return None
+    if _is_cupys(foreign):  # Asking it through DLPack would ask the driver.
+        return foreign.device.id
     kind, index = foreign.__dlpack_device__()
     if kind not in HOST + CUDA:
         raise TypeError(
@@ -57,11 +59,10 @@ def borrow(foreign: Any, name: str, kinds: str = "iuf") -> Array:
         if foreign.dtype == torch.bfloat16:
             foreign = foreign.float()
 
-    if is_lazy(foreign):
+    if _is_cupys(foreign) or is_lazy(foreign):
         array = foreign
     elif device_of(foreign) is not None:
-        cupy = cuda.cupy()
-        array = foreign if isinstance(foreign, cupy.ndarray) else cupy.from_dlpack(foreign)
+        array = cuda.cupy().from_dlpack(foreign)
     elif hasattr(foreign, "__dlpack__") and not isinstance(foreign, np.ndarray):
         array = np.from_dlpack(foreign)
     else:
@@ -140,6 +141,10 @@ def finish_output(out: Any, written: Array, image: Any) -> Any:
 
 def is_masked(foreign: Any) -> bool:
     return "numpy.ma" in sys.modules and isinstance(foreign, np.ma.MaskedArray)
+
+
+def _is_cupys(foreign: Any) -> bool:
+    return isinstance(foreign, getattr(sys.modules.get("cupy"), "ndarray", ()))
 
 
 def _torch_of(foreign: Any) -> Any:

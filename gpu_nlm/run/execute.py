@@ -30,53 +30,73 @@ def run(
     `in_place` says that it coincides with one of the arrays. `origin` is where they start, if they
     are a chunk of a larger image.
     """
+    owned = backend.owns(target)
+    total = target.size // target.shape[1]
+    with backend.active():
+        staged = None if owned and not in_place else target.dtype
+        each = bytes_per_pixel(groups, arrays, staged, backend)
+        most = min(backend.budget(each * total) // each, blocks.MOST_PIXELS)
+        # In place, nothing may be stored that a second attempt would read.
+        at_once = owned and total <= most and not (in_place and len(groups) > 1)
+        if at_once and not progress:
+            try:
+                fetched = {name: backend.fetch(array) for name, array in arrays.items()}
+                return run_groups(groups, fetched, target, backend, Place(None, origin), None)
+            except MemoryError:
+                fetched, most = {}, total // 2
+        _run_blocks(groups, arrays, target, backend, most, in_place, origin, progress)
+
+
+def _run_blocks(
+    groups: Sequence[Group],
+    arrays: Arrays,
+    target: Array,
+    backend: Backend,
+    most_pixels: int,
+    in_place: bool,
+    origin: Radii,
+    progress: Progress | None,
+) -> None:
     shape, halo = target.shape, halo_of(groups)
     whole = Block((range(shape[0]), *map(range, shape[2:])))
-    total, done = whole.pixels, 0
+    waiting, done = deque(blocks.split(whole, halo, shape, most_pixels)), 0
 
     def tick(share: float) -> None:
         if progress:
-            progress(done + int(share * waiting[0].pixels), total)
+            progress(done + int(share * waiting[0].pixels), whole.pixels)
 
     def filtered(block: Block) -> Array | None:
         """The block's result, unless it could be stored straight into the target."""
-        outer, fetched, part = block, arrays, target
-        if block != whole:
-            outer, part = block.grown(halo, shape), target[block.slices()]
-            fetched = {name: array[outer.slices()] for name, array in arrays.items()}
-        fetched = {name: backend.fetch(array) for name, array in fetched.items()}
-        # In place, nothing may be stored that a neighbour or a second attempt would read.
-        direct = backend.owns(target) and (not in_place or (block == whole and len(groups) == 1))
+        outer, part = block.grown(halo, shape), target[block.slices()]
+        fetched = {name: backend.fetch(array[outer.slices()]) for name, array in arrays.items()}
+        direct = backend.owns(target) and not in_place
         if not direct:
             part = backend.empty_like(fetched["image"][block.slices(outer)], target.dtype)
         own = [found for group in groups if (found := group.within(block.ranges[0]))]
         run_groups(own, fetched, part, backend, _place(block, outer, origin), tick)
         return None if direct else part
 
-    with backend.active():
-        staged = None if backend.owns(target) and not in_place else target.dtype
-        each = bytes_per_pixel(groups, arrays, staged, backend)
-        waiting = deque(blocks.split(whole, halo, shape, backend.budget(each * total) // each))
-        unwritten: dict[Block, Array] = {}
-        while waiting:
-            try:
-                tick(0)
-                unwritten[waiting[0]] = filtered(waiting[0])
-            except MemoryError:
-                most = waiting[0].grown(halo, shape).pixels // 2
-                parts = [part for big in waiting for part in blocks.split(big, halo, shape, most)]
-                if len(parts) == len(waiting):
-                    raise
-                waiting = deque(parts)
-                continue
-            done += waiting.popleft().pixels
-            for block in list(unwritten):
-                if unwritten[block] is None:
-                    del unwritten[block]
-                elif not (in_place and any(map(block.grown(halo, shape).meets, waiting))):
-                    backend.deliver(target[block.slices()], unwritten.pop(block))
+    unwritten: dict[Block, Array] = {}
+    while waiting:
+        try:
+            tick(0)
+            unwritten[waiting[0]] = filtered(waiting[0])
+        except MemoryError:
+            most = waiting[0].grown(halo, shape).pixels // 2
+            parts = [part for big in waiting for part in blocks.split(big, halo, shape, most)]
+            if len(parts) == len(waiting):
+                raise
+            waiting = deque(parts)
+            continue
+        done += waiting.popleft().pixels
+        # In place, a result waits until no block is left that would read the pixels under it.
+        for block in list(unwritten):
+            if unwritten[block] is None:
+                del unwritten[block]
+            elif not (in_place and any(map(block.grown(halo, shape).meets, waiting))):
+                backend.deliver(target[block.slices()], unwritten.pop(block))
     if progress:
-        progress(total, total)
+        progress(done, done)
 
 
 def halo_of(groups: Sequence[Group]) -> Radii:

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from typing import TypeAlias
 
 Progress: TypeAlias = Callable[[int, int], None]
@@ -11,21 +12,24 @@ BAR_DELAY = 1.0
 """Seconds. Quicker work shows no bar."""
 
 
-@contextlib.contextmanager
-def reporting(progress: bool | Progress | None) -> Iterator[Progress | None]:
+def reporting(progress: bool | Progress | None) -> AbstractContextManager[Progress | None]:
+    if progress is True:
+        return _bar()
+    if progress is None or progress is False:
+        return contextlib.nullcontext()
     if callable(progress):
-        yield progress
-    elif progress is None or progress is False:
-        yield None
-    elif progress is True:
-        from tqdm import tqdm
+        return contextlib.nullcontext(progress)
+    raise TypeError(f"progress must be True, False or a function, not {progress!r}.")
 
-        with tqdm(unit="px", unit_scale=True, delay=BAR_DELAY, leave=False) as bar:
 
-            def update(done: int, total: int) -> None:
-                bar.total = total
-                bar.update(done - bar.n)
+@contextlib.contextmanager
+def _bar() -> Iterator[Progress]:
+    from tqdm import tqdm
 
-            yield update
-    else:
-        raise TypeError(f"progress must be True, False or a function, not {progress!r}.")
+    with tqdm(unit="px", unit_scale=True, delay=BAR_DELAY, leave=False) as bar:
+
+        def update(done: int, total: int) -> None:
+            bar.total = total
+            bar.update(done - bar.n)
+
+        yield update

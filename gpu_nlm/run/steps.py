@@ -18,7 +18,7 @@ def run_groups(
     target: Array,
     backend: Backend,
     place: Place,
-    tick: Tick,
+    tick: Tick | None,
 ) -> None:
     start = 0.0
     for group in groups:
@@ -60,5 +60,5 @@ def _run_group(
             del buffers[buffer.name]
 
 
-def _between(tick: Tick, start: float, end: float) -> Tick:
-    return lambda done: tick(min(start + done * (end - start), end))
+def _between(tick: Tick | None, start: float, end: float) -> Tick:
+    return lambda done: tick and tick(min(start + done * (end - start), end))

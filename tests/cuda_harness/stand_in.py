@@ -71,10 +71,9 @@ class RawKernel:
         if len(args) != len(kernel.parameters):
             raise TypeError(f"{self._name} takes {len(kernel.parameters)} arguments")
 
-        before = [None, *(c_type for c_type, _ in kernel.parameters)]
+        strided = kernel.parameters[0][0] in ("Loading", "Storing")
         values = [
-            _bytes(arg, *kind, strided=previous == "Strides")
-            for arg, kind, previous in zip(args, kernel.parameters, before, strict=False)
+            _bytes(arg, *kind, strided) for arg, kind in zip(args, kernel.parameters, strict=True)
         ]
         buffers = [arrays.operand(arg) for arg in args if isinstance(arg, arrays.ndarray)]
         chosen = machine.blocks_to_run(range(blocks))
@@ -100,7 +99,9 @@ def _bytes(arg, c_type, size, strided):
         fits = type(arg) is C_TYPES[c_type]
     else:
         fits = (
-            isinstance(arg, np.ndarray) and arg.dtype.names and (arg.size, arg.nbytes) == (1, size)
+            isinstance(arg, np.ndarray)
+            and arg.dtype.kind == "V"
+            and (arg.size, arg.nbytes) == (1, size)
         )
     if not fits:
         raise TypeError(f"a {c_type} of {size} bytes was given {type(arg).__name__}")

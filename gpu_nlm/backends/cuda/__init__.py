@@ -13,7 +13,7 @@ from ..actions import Action, Blur, Conversion, Filter, Formula, Load, Store, Tr
 from ..check import self_check
 from ..interface import TOLERANCE, Array, Backend, BackendError, Leaves, Place, Planes, Tick
 from . import arguments, launches, machine, startup
-from .arguments import OPERANDS, PART, SHAPE, STRIDES, real_of, struct
+from .arguments import LOADING, OPERANDS, SHAPE, STORING, real_of, struct
 from .launches import Launch, Reads
 from .sources import source
 
@@ -58,39 +58,23 @@ class Cuda(Backend):
         mask_type = None if mask is None else mask.dtype
         launch = launches.for_load(conversion, real_of(table), pixels.dtype, load.holes, mask_type)
         planes = self._empty(shape, len(conversion.channels) + int(load.holes))
+        loading = struct(LOADING, *shape, _strides(pixels), _strides(mask), _channels(mask))
         self._launch(
-            launch,
-            shape,
-            struct(SHAPE, *shape),
-            table.common,
-            self._uploaded(table),
-            *_strided(pixels),
-            *_strided(mask),
-            np.int32(_channels(mask)),
-            planes,
+            launch, shape, loading, table.common, self._uploaded(table), pixels, mask, planes
         )
         return planes
 
     def store(
         self, store: Store, strengths: np.ndarray, place: Place, target: Array, *reads: Any
     ) -> None:
-        pixels, change, loaded, valid = reads
+        pixels, valid = reads[0], reads[-1]
         wide = _is_wide(pixels.dtype) or _is_wide(target.dtype)
         table = _conversion(store.conversion, strengths, place, wide)
+        launch = launches.for_store(store.conversion, real_of(table), pixels.dtype, target.dtype)
         part = (place.count(pixels), *target.shape[2:])
-        self._launch(
-            launches.for_store(store.conversion, real_of(table), pixels.dtype, target.dtype),
-            part,
-            struct(SHAPE, part[0], *pixels.shape[2:]),
-            struct(PART, *part, place.corner, _channels(valid)),
-            table.common,
-            self._uploaded(table),
-            *_strided(pixels),
-            change,
-            loaded,
-            valid,
-            *_strided(target),
-        )
+        whole, strides = (part[0], *pixels.shape[2:]), (_strides(pixels), _strides(target))
+        storing = struct(STORING, *part, whole, *strides, place.corner, _channels(valid))
+        self._launch(launch, part, storing, table.common, self._uploaded(table), *reads, target)
 
     def filter(self, nlm: Filter, strengths: np.ndarray, planes: Planes, tick: Tick) -> Array:
         reads = Reads.of(tuple(map(_channels, planes)), planes.values is planes.guide)
@@ -297,8 +281,8 @@ def _is_wide(dtype: np.dtype) -> bool:
     return dtype.itemsize > (4 if dtype.kind == "f" else 2)
 
 
-def _strided(array: Array | None) -> tuple[np.ndarray, Array | None]:
-    return struct(STRIDES, (0,) * 5 if array is None else array.strides), array
+def _strides(array: Array | None) -> tuple[tuple[int, ...]]:
+    return ((0,) * 5 if array is None else array.strides,)
 
 
 def _channels(planes: Array | None) -> int:

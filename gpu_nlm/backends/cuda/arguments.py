@@ -22,7 +22,20 @@ from ..actions import (
 
 _SHAPE: list[Any] = [("items", "i4"), ("depth", "i4"), ("height", "i4"), ("width", "i4")]
 SHAPE = np.dtype(_SHAPE)
-PART = np.dtype([*_SHAPE, ("corner", "i4", 3), ("valid_channels", "i4")])
+STRIDES = np.dtype([("bytes", "i8", 5)], align=True)
+LOADING = np.dtype(
+    [*_SHAPE, ("pixels", STRIDES), ("mask", STRIDES), ("mask_channels", "i4")], align=True
+)
+STORING = np.dtype(
+    [
+        *_SHAPE,
+        ("planes", SHAPE),
+        ("pixels", STRIDES),
+        ("target", STRIDES),
+        ("corner", "i4", 3),
+        ("valid_channels", "i4"),
+    ]
+)
 PROBLEM = np.dtype(
     [
         *_SHAPE,
@@ -51,7 +64,6 @@ SPECTRUM = np.dtype([("inverse", "f4", 16)])
 BELL = np.dtype([("axis", "i4"), ("radius", "i4"), ("taps", "f4", 2 * MAX_PATCH_RADIUS + 3)])
 NUMBERS = np.dtype([("k", "f4", 3)])
 OPERANDS = np.dtype([("channels", "i4", 7), ("origin", "i4", 3)])
-STRIDES = np.dtype([("bytes", "i8", 5)])
 
 COMMON_CHANNELS = 4
 
@@ -77,9 +89,14 @@ class Table(NamedTuple):
     """To be uploaded. None where `common` holds all."""
 
 
+def _by_value(one: np.ndarray) -> np.ndarray:
+    """Without its fields, which CuPy would have NumPy describe anew at every launch."""
+    return one.view(f"V{one.itemsize}")
+
+
 @functools.lru_cache(1024)
 def struct(dtype: np.dtype, *fields: Any) -> np.ndarray:
-    return np.array([fields], dtype)
+    return _by_value(np.array([fields], dtype))
 
 
 @functools.lru_cache(256)
@@ -90,18 +107,18 @@ def problem(nlm: Filter, shape: tuple[int, ...], value_channels: int) -> np.ndar
         row[: len(factors)] = factors
     radii = nlm.patch_radius, nlm.search_radius, nlm.spread
     fields = items, *sides, channels, value_channels, *radii, nlm.center_is_max, nlm.cutoff, taps
-    return np.array([fields], PROBLEM)
+    return _by_value(np.array([fields], PROBLEM))
 
 
 @functools.lru_cache(256)
 def bank(size: int, channels: int) -> np.ndarray:
-    return np.array([(channels, np.pad(cosines(size), (0, 16 - size)), ROUNDING)], BANK)
+    return _by_value(np.array([(channels, np.pad(cosines(size), (0, 16 - size)), ROUNDING)], BANK))
 
 
 @functools.cache
 def bell(blur: Blur) -> np.ndarray:
     taps = np.pad(blur.taps(), (0, BELL["taps"].shape[0] - 2 * blur.radius - 1))
-    return np.array([(blur.axis, blur.radius, taps)], BELL)
+    return _by_value(np.array([(blur.axis, blur.radius, taps)], BELL))
 
 
 def _remembered(pack: Callable[..., Table]) -> Callable[..., Table]:
@@ -122,7 +139,7 @@ def _remembered(pack: Callable[..., Table]) -> Callable[..., Table]:
 
 def _table(floats: np.ndarray, dtype: np.dtype) -> Table:
     rows = np.ascontiguousarray(floats, np.float32).view(dtype)[:, 0]
-    return Table(rows[:1], rows.view(np.uint8) if len(rows) > 1 else None)
+    return Table(_by_value(rows[:1]), rows.view(np.uint8) if len(rows) > 1 else None)
 
 
 @_remembered
@@ -157,11 +174,11 @@ def conversion(strengths: np.ndarray, action: Conversion, items: bytes | None, w
     common["channels"], common["planes"] = channels, len(action.channels)
     common["by_item"] = count > 1
     if count > 1 or channels > COMMON_CHANNELS:
-        return Table(common, rows.ravel().view(np.uint8))
+        return Table(_by_value(common), rows.ravel().view(np.uint8))
     common["common"][:, :channels] = rows
-    return Table(common, None)
+    return Table(_by_value(common), None)
 
 
 def real_of(table: Table) -> str:
     """The REAL of a conversion's table."""
-    return "float32" if table.common.dtype is CONVERSION["float32"] else "float64"
+    return "float32" if table.common.itemsize == CONVERSION["float32"].itemsize else "float64"

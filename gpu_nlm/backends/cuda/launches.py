@@ -38,7 +38,8 @@ class Launch(NamedTuple):
     shared_bytes: int = 0
 
     def blocks(self, items: int, depth: int, height: int, width: int) -> int:
-        return items * depth * math.ceil(height / self.tile[0]) * math.ceil(width / self.tile[1])
+        rows, columns = self.tile
+        return items * depth * -(-height // rows) * -(-width // columns)
 
     def channels(self, nlm: Filter, value_channels: int) -> int:
         """How many channels the array that it writes has."""

@@ -87,7 +87,8 @@ STRUCTS = [
     ),
     (launches.BLUR, {"Bell": arguments.BELL}),
     (launches.for_formula("mix"), {"Numbers": arguments.NUMBERS, "Operands": arguments.OPERANDS}),
-    (STORES["float32"], {"Part": arguments.PART, "Strides": arguments.STRIDES}),
+    (STORES["float32"], {"Storing": arguments.STORING, "Strides": arguments.STRIDES}),
+    (launches.for_load(Conversion(()), "float32", U1, False, None), {"Loading": arguments.LOADING}),
     *(
         (STORES[real], {"Conversion": dtype, "Channel": dtype["common"].base})
         for real, dtype in arguments.CONVERSION.items()

@@ -1,0 +1,64 @@
+"""A map of sigma in one run, against the first release, which blended a run for each level."""
+
+from pathlib import Path
+
+import numpy as np
+from skimage import data
+
+import gpu_nlm
+
+from . import released
+from .common import parser, psnr, race, read_all, table
+
+PRESETS = ("fast", "balanced", "best")
+Y, X = np.mgrid[:256, :256]
+RADIUS = np.hypot(Y - 128, X - 128)
+
+
+def maps(clean: np.ndarray) -> dict[str, np.ndarray]:
+    brightness = clean.reshape(256, 256, -1).mean(2)
+    return {
+        "ramp, 3 to 25": 3 + 22 * X / 255,
+        "ramp, 5 to 50": 5 + 45 * X / 255,
+        "with brightness": np.sqrt(3 * brightness + 9),
+        "by pixel, 5 to 35": np.random.default_rng(1).uniform(5, 35, X.shape),
+        "halves, 5 and 40": np.where(X < 128, 5, 40),
+        "a disc of 40 in 6": np.where(RADIUS < 30, 40, 6),
+    }
+
+
+def measured(folder: Path) -> tuple[dict[tuple[str, str], list[float]], float]:
+    """PSNRs by preset and map, and the time of a map over that of a number."""
+    images = [*read_all(folder / "classic").values(), data.astronaut(), data.chelsea()]
+    found: dict[tuple[str, str], list[float]] = {}
+    for clean in (image[:256, :256] for image in images):
+        for name, sigma in maps(clean).items():
+            noise = np.random.default_rng(2).normal(size=clean.shape)
+            noisy = (clean + (noise.T * sigma.T).T).astype(np.float32)
+            for preset in PRESETS:
+                result = gpu_nlm.denoise(noisy, sigma, preset=preset, data_range=255)
+                found.setdefault((preset, name), []).append(psnr(result, clean))
+    noisy, ramp = np.tile(noisy, (2, 2, 1)), np.tile(3 + 22 * X / 255, (2, 2))
+    one, mapped = race(
+        {
+            "one": lambda: gpu_nlm.denoise(noisy, 20, threads=1),
+            "map": lambda: gpu_nlm.denoise(noisy, ramp, threads=1),
+        },
+        5,
+    ).values()
+    return found, mapped / one
+
+
+def main() -> None:
+    folder = parser(__doc__).parse_args().data
+    (before, old_cost), (now, cost) = released.on_release(measured, folder), measured(folder)
+    names = list(maps(X))
+    table(
+        [f"dB over {released.COMMIT}", *names],
+        [[p, *(np.mean(now[p, n]) - np.mean(before[p, n]) for n in names)] for p in PRESETS],
+    )
+    print(f"A ramp takes {cost:.2f} times as long as one sigma. It took {old_cost:.2f} times.")
+
+
+if __name__ == "__main__":
+    main()
