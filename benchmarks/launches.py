@@ -79,14 +79,14 @@ def bytes_moved() -> int:
     cupy, moved = idle_gpu.start(), []
     from gpu_nlm.backends import cuda
 
-    launch = cuda.Cuda._launch
+    launch = cuda.Cuda.launch
 
     def counted(backend: Any, kernel: Any, shape: Any, *values: Any) -> None:
         if kernel.kernel not in FILTERING:
             moved.extend(value.nbytes for value in values if isinstance(value, cupy.ndarray))
         launch(backend, kernel, shape, *values)
 
-    cuda.self_check, cuda.Cuda._launch = lambda _: 0.0, counted
+    cuda.self_check, cuda.Cuda.launch = lambda _: 0.0, counted
     calls(cupy)[0]()
     return sum(moved) // (FRAME[0] * FRAME[1])
 

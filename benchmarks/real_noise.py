@@ -6,7 +6,7 @@ import numpy as np
 
 import gpu_nlm
 
-from .common import Targets, need, parser, psnr, read, read_all, table, with_noise
+from .common import Targets, as_bytes, need, parser, psnr, read, read_all, table, with_noise
 
 SETS = {
     "cameras, PNG": "camera/*_real.png",
@@ -34,6 +34,27 @@ def real_pairs(folder: Path, preset: str, targets: Targets) -> None:
         targets.at_least(f"{name}: least gain, dB", least, 0)
         targets.at_least(f"{name}: mean over the best single sigma's, dB", ours - oracle, -0.3)
     table(["set", "pairs", "mean gain (dB)", "least gain", "best single sigma"], rows)
+
+
+def against_bm3d(folder: Path, targets: Targets) -> None:
+    """On the middle 256 x 256 pixels, as BM3D is slow. We measure the noise of the whole."""
+    import bm3d
+
+    rows, middle = [], np.s_[128:384, 128:384]
+    for name, pattern in SETS.items():
+        gains = []
+        for path in sorted(need(folder).glob(pattern)):
+            noisy, clean = read(path), read(path.with_name(path.name.replace("_real", "_mean")))
+            peer = bm3d.bm3d_rgb if noisy.ndim == 3 else bm3d.bm3d
+            results = [as_bytes(255 * peer(noisy[middle] / 255, s / 255)) for s in (8, 14, 24)]
+            ours = gpu_nlm.denoise(noisy, preset="best")[middle]
+            before, best, *theirs = (
+                psnr(r, clean[middle]) for r in (noisy[middle], ours, *results)
+            )
+            gains.append((best - before, max(theirs) - before))
+        rows.append([name, *np.mean(gains, 0)])
+        targets.at_least(f'{name}: "best" over BM3D, dB', rows[-1][1] - rows[-1][2], 0)
+    table(["mean gain (dB)", '"best", no arguments', "BM3D, best sigma for each image"], rows)
 
 
 def harmless(images: list[np.ndarray], preset: str, targets: Targets) -> None:
@@ -80,6 +101,7 @@ def simulated(images: list[np.ndarray], preset: str, targets: Targets) -> None:
 def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--preset", default="balanced")
+    arguments.add_argument("--bm3d", action="store_true", help="needs the bm3d package")
     args, targets = arguments.parse_args(), Targets()
     classic, *tuning = (
         list(read_all(args.data / folder).values())
@@ -88,6 +110,8 @@ def main() -> None:
     real_pairs(args.data / "real", args.preset, targets)
     harmless([*classic, *tuning[0], *tuning[1]], args.preset, targets)
     simulated(classic, args.preset, targets)
+    if args.bm3d:
+        against_bm3d(args.data / "real", targets)
     targets.exit()
 
 

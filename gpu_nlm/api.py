@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from typing import Any, Literal
 
-from .arrays import samples
 from .arrays.borrowing import callers_stream
 from .denoiser import Denoiser
-from .noise import estimate
+from .noise.measurements import model_of
 from .noise.model import NoiseModel
 from .plan.options import Options
 from .run.call import borrow_call
+from .run.measure import estimated
 from .run.progress import Progress
 
 NoiseKind = Literal["gaussian", "poisson", "rician", "speckle"]
@@ -46,21 +46,24 @@ def denoise(
     threads: int | None = None,
     progress: bool | Progress | None = None,
     out: Any = None,
+    strength: float = 1.0,
+    dtype: Any = None,
+    mosaic: bool | Literal["auto"] = "auto",
 ) -> Any:
     """Remove noise by Non-Local Means: average each pixel with those whose patches look alike.
 
     sigma, h, prune and overlap are in the image's own units, and None takes the preset's value.
     Borders are mirrored. Time grows with the pixels and with the square of search_radius, and
-    little with patch_radius. If noise is left or detail lost, change sigma first: h and prune
-    follow it.
+    little with patch_radius. If noise is left or detail lost, change strength first.
 
     Parameters
     ----------
     image : array
         An image or a volume of integers or floats: NumPy, CuPy, PyTorch, Dask or any DLPack array.
-    sigma : float or array, optional
+    sigma : float, array or NoiseModel, optional
         The standard deviation of white Gaussian noise: one number, one for each channel or batch
-        item, or a map. None estimates the noise of each batch item, and its kind.
+        item, or a map. None estimates the noise of each batch item: its kind, its level, and how
+        that varies. A model is taken as `noise`.
     preset : str
         "fast", "balanced" or "best"; or a paper's: "classic" [1], "ipol" [2], "bnlm" [3] or
         "texture" [4].
@@ -109,6 +112,14 @@ def denoise(
         True shows a bar. A function is called with the pixels done and their total.
     out : array, optional
         Where to write. It may be the image.
+    strength : float
+        How hard to filter, whatever the noise. 0.5 makes half the change, and 0 none. 2 doubles h
+        and prune.
+    dtype : type, optional
+        The result's, in the same units. Low counts need "float32", as rounding loses their flux.
+    mosaic : bool or "auto"
+        True for raw data under a 2 x 2 colour filter, whose colours are then never mixed. "auto"
+        recognises one wherever the noise is estimated.
 
     Returns
     -------
@@ -149,6 +160,9 @@ def denoise(
         check_finite=check_finite,
         backend=backend,
         threads=threads,
+        strength=strength,
+        dtype=dtype,
+        mosaic=mosaic,
     )
     return denoiser(image, guide=guide, mask=mask, progress=progress, out=out)
 
@@ -161,21 +175,25 @@ def estimate_noise(
     batch_axis: int | None = None,
     time_axis: int | None = None,
     mask: Any = None,
+    mosaic: bool | Literal["auto"] = "auto",
 ) -> NoiseModel:
     """Measure an image's noise: its level in each channel, its correlation and its dependence.
 
     `noise` names the kind to fit. None chooses between white, correlated and Poisson-Gaussian.
     The other arguments are `denoise`'s, but a batch gives one model for all its items.
 
-    At most 512 x 512 pixels are read, always the same ones, and only those leave a GPU. An image
-    that is too small or too flat to tell gets a sigma of 0, with which `denoise` changes nothing.
+    Small tiles are read, always the same ones, and only their statistics leave a GPU. An image that
+    is too small, too flat or drawn gets a sigma of 0, with which `denoise` changes nothing.
     """
     if isinstance(noise, NoiseModel):
         raise TypeError("noise must be the name of a kind, not a model.")
     options = Options(
-        channel_axis=channel_axis, batch_axis=batch_axis, time_axis=time_axis, noise=noise
+        channel_axis=channel_axis,
+        batch_axis=batch_axis,
+        time_axis=time_axis,
+        noise=noise,
+        mosaic=mosaic,
     )
     with callers_stream(image):
-        arrays = borrow_call(image, options, mask=mask).arrays
-        (sample,) = next(samples.tiles(arrays["image"], arrays.get("mask")))
-    return estimate.fit(sample, noise)
+        rows, _ = estimated(borrow_call(image, options, mask=mask), None, pooled=True)
+    return model_of(rows[0])

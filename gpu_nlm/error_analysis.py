@@ -1,12 +1,13 @@
 """Splits a filter's error into noise that is left and detail that is lost (Russo, section II)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from . import backends
 from .arrays import borrowing, memory
+from .noise.model import NoiseModel
 from .plan import planner
 from .plan.options import Options
 from .plan.steps import Buffer, Group, Plan, Step
@@ -49,9 +50,12 @@ def split_error(clean: Any, noisy: Any, sigma: Any = None, **options: Any) -> Sp
         raise ValueError(f"clean has shape {clean.shape} and noisy {noisy.shape}. They must match.")
     if noisy.dtype == np.uint8 and options.get("data_range") is None:
         options["data_range"] = 255
-    if options.get("noise") is None:
+    if options.get("noise") is None and not isinstance(sigma, NoiseModel):
         options["noise"] = "gaussian"
     checked = Options(sigma, **options)
+    if checked.mosaic is True or getattr(checked.noise, "mosaic", False):
+        raise ValueError("A mosaic's error is not split. Pass its four sites as channels.")
+    checked = replace(checked, mosaic=False)
     if checked.preset == "best":
         raise ValueError(
             'The "best" preset has a Wiener step, so its result is no weighted average of the '

@@ -54,6 +54,13 @@ __device__ inline Pixel tile_corner(const Shape& p, int tile_height, int tile_wi
             (int)(blockIdx.x % across) * tile_width};
 }
 
+// All lanes' values, combined. Every lane gets the same result.
+template <class T, class Combine>
+__device__ inline T over_warp(T value, Combine combine) {
+    FOR(bit, 5) value = combine(value, __shfl_xor_sync(WHOLE_WARP, value, 1 << bit));
+    return value;
+}
+
 // The plain kernels give each thread one pixel of a tile this size.
 constexpr int PLAIN_ROWS = 8, PLAIN_COLUMNS = 32;
 

@@ -11,7 +11,7 @@ PACKAGE = Path(gpu_nlm.__file__).parent
 BELOW = {
     "backends": set(),
     "arrays": {"backends"},
-    "noise": {"arrays"},
+    "noise": {"arrays", "backends"},
     "plan": {"noise", "backends"},
     "run": {"plan", "noise", "arrays", "backends"},
 }

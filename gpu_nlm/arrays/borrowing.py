@@ -59,6 +59,9 @@ def borrow(foreign: Any, name: str, kinds: str = "iuf") -> Array:
         if foreign.dtype == torch.bfloat16:
             foreign = foreign.float()
 
+    if "b" not in kinds and _has_palette(foreign):  # Its numbers are indices, and not colours.
+        foreign = foreign.convert("RGBA" if foreign.has_transparency_data else "RGB")
+
     if _is_cupys(foreign) or is_lazy(foreign):
         array = foreign
     elif device_of(foreign) is not None:
@@ -87,14 +90,18 @@ def borrow(foreign: Any, name: str, kinds: str = "iuf") -> Array:
     return array.astype(np.float64) if array.dtype.itemsize > 8 else array
 
 
-def hand_back(result: Array, like: Any) -> Any:
-    """The result, with the library, device and dtype of the array that `borrow` was given."""
-    if isinstance(like, np.ndarray) and like.dtype.itemsize > 8:
+def hand_back(result: Array, like: Any, dtype: str | None = None) -> Any:
+    """The result, with the library, device and dtype of the array that `borrow` was given.
+
+    With a `dtype`, the result has that already and keeps it.
+    """
+    if not dtype and isinstance(like, np.ndarray) and like.dtype.itemsize > 8:
         result = np.where(result == like.astype(np.float64), like, result).astype(like.dtype)
     if is_masked(like):
-        return np.ma.array(result, mask=like.mask.copy(), fill_value=like.fill_value)
+        fill_value = None if dtype else like.fill_value
+        return np.ma.array(result, mask=like.mask.copy(), fill_value=fill_value)
     result = hand_over(result, like)
-    return result.to(like.dtype) if _torch_of(like) else result
+    return result.to(like.dtype) if _torch_of(like) and not dtype else result
 
 
 def hand_over(result: Array, like: Any) -> Any:
@@ -111,16 +118,22 @@ def hand_over(result: Array, like: Any) -> Any:
     return library.from_dlpack(result) if hasattr(library, "from_dlpack") else result
 
 
-def borrow_output(out: Any, image: Any, borrowed: Array) -> Array:
+def borrow_output(out: Any, image: Any, borrowed: Array, dtype: str | None = None) -> Array:
     """Where to write a result for `out`. Follow it with `finish_output`."""
     if not hasattr(out, "__dlpack__"):
         raise TypeError(f"out must be an array, not {type(out).__name__}.")
     array = borrow(out, "out")
-    same_type = getattr(image, "dtype", None) == out.dtype if type(out) is type(image) else True
-    if array.shape != borrowed.shape or array.dtype != borrowed.dtype or not same_type:
+    wanted = dtype or getattr(image, "dtype", borrowed.dtype)
+    if dtype:
+        same_type = array.dtype == dtype and not _is_widened(out, array)
+    else:
+        same_type = array.dtype == borrowed.dtype and (
+            type(out) is not type(image) or out.dtype == wanted
+        )
+    if array.shape != borrowed.shape or not same_type:
         raise ValueError(
-            f"out has shape {array.shape} and dtype {out.dtype}, but must match the image's "
-            f"{borrowed.shape} and {getattr(image, 'dtype', borrowed.dtype)}."
+            f"out has shape {array.shape} and dtype {out.dtype}, but must match the "
+            f"{'result' if dtype else 'image'}'s {borrowed.shape} and {wanted}."
         )
     if device_of(out) != device_of(image):
         raise ValueError("out must be on the same device as the image.")
@@ -131,7 +144,7 @@ def borrow_output(out: Any, image: Any, borrowed: Array) -> Array:
 
 def finish_output(out: Any, written: Array, image: Any) -> Any:
     """Make what was written to the borrowed array visible in `out`, and on its library's stream."""
-    if getattr(out.dtype, "itemsize", written.dtype.itemsize) != written.dtype.itemsize:
+    if _is_widened(out, written):
         target = out.detach() if _torch_of(out) else out
         target[...] = hand_back(written, image)
     else:
@@ -139,8 +152,18 @@ def finish_output(out: Any, written: Array, image: Any) -> Any:
     return out
 
 
+def _is_widened(foreign: Any, borrowed: Array) -> bool:
+    """Whether `borrow` had to copy it into another type."""
+    return getattr(foreign.dtype, "itemsize", borrowed.dtype.itemsize) != borrowed.dtype.itemsize
+
+
 def is_masked(foreign: Any) -> bool:
     return "numpy.ma" in sys.modules and isinstance(foreign, np.ma.MaskedArray)
+
+
+def _has_palette(foreign: Any) -> bool:
+    pillow = sys.modules.get("PIL.Image")
+    return pillow is not None and isinstance(foreign, pillow.Image) and foreign.mode in ("P", "PA")
 
 
 def _is_cupys(foreign: Any) -> bool:

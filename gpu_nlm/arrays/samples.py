@@ -5,8 +5,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..backends.cuda import Cuda
 from ..backends.interface import Array
-from .memory import is_lazy, to_host
+from .memory import is_lazy, on_device, to_host
 
 TILE = 32
 MOST_PIXELS = 2**18
@@ -79,5 +80,7 @@ def spans(samples: np.ndarray) -> np.ndarray:
 
 
 def extremes(array: Array) -> tuple[float, float]:
-    """The least and greatest of all its values. Both are NaN if any is."""
-    return float(to_host(array.min())), float(to_host(array.max()))
+    """The least and greatest of a planar array's values. Both are NaN if any is."""
+    if on_device(array):
+        return Cuda(array.device.id).extremes(array)
+    return float(array.min()), float(array.max())

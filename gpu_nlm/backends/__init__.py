@@ -25,6 +25,10 @@ def select(name: str, threads: int | None = None, device: int | None = None) -> 
     except BackendError as error:
         if machine.gpu_expected():
             _warn_once(f"gpu-nlm cannot use this machine's GPU and runs on the CPU. {error}")
+    return on_host(threads)
+
+
+def on_host(threads: int | None = None) -> Backend:
     try:
         return Cpu(threads)
     except BackendError as error:

@@ -144,7 +144,7 @@ WEIGHTING = np.dtype(
         ("bias", "f8"),  # Taken off every squared distance: 2 sigma^2, or 0.
         ("prune", "f8"),
         ("falloff", "f8", 3),  # On each axis, the width of a Gaussian that fades far candidates.
-        ("center", "f8"),  # The centre's weight, unless it is the largest other one.
+        ("center", "f8"),  # The centre's weight, or its least where it is the largest other one.
         ("pedestal", "f8"),  # Already taken off the guide. Only the norms depend on it.
         ("overlap", "f8"),  # A tree's spill width.
         ("locality", "f8"),  # What a tree adds to d^2 for each squared pixel of distance.
@@ -173,7 +173,7 @@ def exponents(nlm: Filter, strengths: np.ndarray, samples: float) -> np.ndarray:
     table[:, 2:5] = -0.5 * math.log2(math.e) / strengths["falloff"] ** 2
     table[:, 5] = np.minimum(strengths["prune"], 1e38)
     table[:, 6] = strengths["pedestal"]
-    table[:, 7] = np.maximum(0 if nlm.center_is_max else strengths["center"], CENTER_FLOOR)
+    table[:, 7] = np.maximum(strengths["center"], CENTER_FLOOR)
     return table
 
 
@@ -238,6 +238,30 @@ class Blur:
         return bell / bell.sum()
 
 
+@dataclass(frozen=True)
+class Level:
+    """A map of sigma at every pixel, from a coarse grid of cells that covers the whole image.
+
+    A row of strengths is the grid, with axes (z, y, x) and three variances for each cell: its own,
+    and the least and the most around it. Where those are far apart, regions with different noise
+    meet. A pixel is then in the one that fits its roughness: the mean square of the mixed
+    differences in the 7 x 7 pixels around it, or less if one quarter of those is far calmer.
+    """
+
+    extent: Radii
+    """The whole image's depth, height and width."""
+
+    roles: ClassVar = ("values",)
+    halo: ClassVar = (0, 3, 3)
+
+
+APART = (1.45, 2.0)
+"""From the first of these ratios between two variances to the second, the roughness gets its say."""
+ROUGH = (0.35, 0.65)
+"""How far from the lower variance to the higher a roughness means the one, and the other."""
+QUARTER = 3.5
+"""A roughness is at most twice the lower variance, plus this times the calmest quarter's."""
+
 FORMULAS = {
     "mix": ("first", "second", "third"),
     "mask": ("values", "valid"),
@@ -268,7 +292,7 @@ class Formula:
         return FORMULAS[self.name]
 
 
-Action: TypeAlias = Load | Store | Filter | Tree | Wiener | Blur | Formula
+Action: TypeAlias = Load | Store | Filter | Tree | Wiener | Blur | Level | Formula
 
 
 def _bell(radius: int, width: float) -> np.ndarray:

@@ -1,13 +1,16 @@
 """What a back end offers: a method for each action in actions.py, and a place for arrays."""
 
+import sys
 from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from .actions import Action, Blur, Filter, Formula, Load, Radii, Store, Tree, Wiener
+from .actions import Action, Blur, Filter, Formula, Level, Load, Radii, Store, Tree, Wiener
+from .statistics import Survey, Surveyed
 
 Array: TypeAlias = Any
 """A NumPy or a CuPy array."""
@@ -24,6 +27,14 @@ TREE_PLANES = 24
 
 class BackendError(RuntimeError):
     """A back end cannot run here. The message gives the reason and the cure."""
+
+
+def callers_level() -> int:
+    """The `stacklevel` at which a warning points at the first line outside this package."""
+    package, level, frame = str(Path(__file__).parents[1]), 1, sys._getframe(1)
+    while frame.f_back and frame.f_code.co_filename.startswith(package):
+        level, frame = level + 1, frame.f_back
+    return level
 
 
 class Planes(NamedTuple):
@@ -103,6 +114,15 @@ class Backend:
     def apply(
         self, formula: Formula, strengths: np.ndarray, place: Place, *operands: Array | None
     ) -> Array:
+        raise NotImplementedError
+
+    def level(self, level: Level, strengths: np.ndarray, place: Place, noisy: Array) -> Array:
+        raise NotImplementedError
+
+    def survey(
+        self, survey: Survey, places: np.ndarray, pixels: Array, mask: Array | None, finite: bool
+    ) -> Surveyed:
+        """On the host, after one wait. `finite` asks whether all the pixels are."""
         raise NotImplementedError
 
     def scratch_planes(self, action: Action, channels: tuple[int, ...], shared: bool) -> int:

@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import click
@@ -13,12 +14,13 @@ import numpy as np
 
 from .. import io
 from ..io.picture import Picture
+from ..io.retyping import retyped
 from ..plan.options import Options
 from ..run.call import Call, borrow_call
 from ..run.complete import Outcome
 from ..run.engine import Engine
 from ..run.progress import BAR_DELAY
-from . import parts
+from . import parts, preview
 from .paths import Pair
 from .text import describe, printable
 
@@ -47,6 +49,8 @@ class Batch:
 
         self.options, self.max_megapixels, self.quiet = options, max_megapixels, quiet
         self.companions: dict[str, Picture] = {}
+        self.preview: Path | None = None
+        """Where to draw the first file that is written."""
         self.written = self.failed = 0
         self.bar = tqdm(
             total=files,
@@ -94,8 +98,10 @@ class Batch:
 
     def _load(self, pair: Pair) -> File:
         picture = io.read(pair.source, self.max_megapixels)
-        io.check_fits(picture, pair.target)
         arranged = [parts.arrange(part, self.options) for part in picture.parts]
+        if self.options.dtype:
+            picture = retyped(picture, self.options.dtype)
+        io.check_fits(picture, pair.target)
         calls = [
             borrow_call(
                 a.array, a.options, progress=self._tracker(1 / len(arranged)), **self._beside(a, i)
@@ -162,11 +168,14 @@ class Batch:
         done = [
             "bilevel, so copied unchanged"
             if arranged.part.bilevel
-            else f"{self.options.preset}, {describe(call.request, outcome.measurements)}"
+            else f"{self.options.preset}, {describe(call, outcome.measurements)}"
             for arranged, call, outcome in zip(
                 file.arranged, file.calls, file.outcomes, strict=True
             )
         ]
         self.say(f"{file.pair.source} -> {file.pair.target}: {'; '.join(dict.fromkeys(done))}")
+        if self.preview and self.written == 1:
+            preview.write(file.calls[0], file.outcomes[0], self.preview)
+            self.say(f"Preview of {file.pair.source}: {self.preview}")
         for note in file.picture.notes:
             self.say(f"Note: {file.pair.source}: {note}.", problem=True)

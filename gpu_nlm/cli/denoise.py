@@ -8,7 +8,7 @@ import click
 
 from .. import io
 from ..plan.options import Options
-from . import flags
+from . import figures, flags
 from .batch import Batch
 from .paths import pair_up
 from .store import denoise_store, is_zarr
@@ -22,6 +22,12 @@ from .text import printable
 @click.option("--resume", is_flag=True, help="Pass over files whose output exists.")
 @click.option("--guide", type=flags.PATH, help="Compare patches on this image instead.")
 @click.option("--mask", type=flags.PATH, help="Denoise only where this image is not black.")
+@click.option(
+    "--preview",
+    metavar="FILE",
+    type=flags.PATH,
+    help="Draw a crop of the first file before and after, with what was removed, as a PNG.",
+)
 @click.option("--scheduler", metavar="ADDRESS", help="A Dask cluster, for Zarr.")
 @flags.settings
 @click.option("-q", "--quiet", is_flag=True, help="Print only problems.")
@@ -32,6 +38,7 @@ def denoise(
     resume: bool,
     guide: Path | None,
     mask: Path | None,
+    preview: Path | None,
     scheduler: str | None,
     max_megapixels: float,
     quiet: bool,
@@ -45,8 +52,10 @@ def denoise(
     if overwrite and resume:
         raise click.UsageError("--overwrite and --resume contradict each other.")
     if any(map(is_zarr, inputs)):
-        if len(inputs) > 1 or guide or mask or resume:
-            raise click.UsageError("Zarr takes one input, and no --guide, --mask or --resume.")
+        if len(inputs) > 1 or guide or mask or resume or preview:
+            raise click.UsageError(
+                "Zarr takes one input, and no --guide, --mask, --preview or --resume."
+            )
         done = denoise_store(inputs[0], Path(output), options, scheduler, overwrite, quiet)
         if not quiet:
             click.echo(printable(f"{inputs[0]} -> {output}: {options.preset}, {done}"))
@@ -55,7 +64,14 @@ def denoise(
         raise click.UsageError("--scheduler is for a Zarr input.")
     pairs, others = pair_up(inputs, output)
     companions = {"guide": guide, "mask": mask}
+    if preview:
+        figures.check_path(preview, overwrite or resume)
+        if any(preview.resolve() in (p.source.resolve(), p.target.resolve()) for p in pairs):
+            raise click.UsageError(
+                f"--preview {preview} is an input or an output. Name a new file."
+            )
     batch = Batch(options, max_megapixels, quiet, len(pairs))
+    batch.preview = preview
     for name, path in companions.items():
         if path is not None:
             batch.companions[name] = io.read_named(path, max_megapixels)

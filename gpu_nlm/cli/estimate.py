@@ -19,6 +19,7 @@ from .text import printable
 @click.command()
 @click.argument("inputs", metavar="IN...", nargs=-1, required=True, type=flags.PATH)
 @flags.noise
+@flags.mosaic
 @flags.axes
 @flags.as_json
 def estimate(

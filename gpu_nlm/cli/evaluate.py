@@ -69,7 +69,7 @@ def evaluate(
             json.dumps({"psnr_noisy": case.psnr(case.noisy), **outcome.figures}, indent=2)
         )
     call = borrow_call(case.noisy, case.options)
-    click.echo(f"{case.options.preset}, {describe(call.request, measure(call))}")
+    click.echo(f"{case.options.preset}, {describe(call, measure(call))}")
     click.echo(
         f"noisy:    {_line({'psnr': case.psnr(case.noisy)})}\ndenoised: {_line(outcome.figures)}"
     )

@@ -57,6 +57,13 @@ axes = together(
 
 noise = _flag("noise", "The kind of noise. [default: told from the image]")
 
+mosaic = click.option(
+    "--mosaic/--no-mosaic",
+    default=None,
+    callback=lambda _, __, given: "auto" if given is None else given,
+    help="Raw data under a 2x2 colour filter. [default: told from the image]",
+)
+
 settings = together(
     _flag(
         "sigma",
@@ -64,6 +71,9 @@ settings = together(
         numbers,
     ),
     _flag("preset", "Where the other settings come from.", default="balanced", show_default=True),
+    _flag("strength", "How hard to filter: 0.5 is gentler, and 2 harder.", float, default=1.0),
+    _flag("dtype", "The result's type, such as float32 for low counts. [default: the file's]"),
+    mosaic,
     _flag("patch_radius", "Pixels from a patch's centre to its edge: one, or Z,Y,X.", numbers),
     _flag("search_radius", "Pixels from the window's centre to its edge: one, or Z,Y,X.", numbers),
     _flag("h", "The filter's strength, in the file's units.", float),

@@ -25,15 +25,19 @@ class Arranged:
         result = result.reshape(colour.transpose(self.order).shape).transpose(
             np.argsort(self.order)
         )
-        if self.part.bits:
-            result = np.minimum(result, 2**self.part.bits - 1)
+        bits = None if self.options.dtype else self.part.bits
+        if bits:
+            result = np.minimum(result, 2**bits - 1)
         if not (self.part.alpha and self.part.axes):
-            return replace(self.part, pixels=result)
+            return replace(self.part, pixels=result, bits=bits)
         samples = self.part.axes.index("S")
         alpha = np.split(self.part.pixels, [-self.part.alpha], samples)[1]
         if self.part.premultiplied:
-            result = np.minimum(result, np.maximum(alpha.take([0], samples), colour))
-        return replace(self.part, pixels=np.concatenate([result, alpha], samples))
+            result = np.minimum(
+                result, np.maximum(alpha.take([0], samples), colour).astype(result.dtype)
+            )
+        pixels = np.concatenate([result, alpha], samples, dtype=result.dtype, casting="unsafe")
+        return replace(self.part, pixels=pixels, bits=bits)
 
 
 def arrange(part: Part, options: Options) -> Arranged:
@@ -42,6 +46,8 @@ def arrange(part: Part, options: Options) -> Arranged:
     pixels, axes = _colour(part), part.axes
     if part.bits and options.data_range is None:
         options = replace(options, data_range=2**part.bits - 1)
+    if part.mosaic and options.mosaic == "auto":
+        options = replace(options, mosaic=True)
     if axes is None or options.names_axes:
         if axes and "S" in axes and options.channel_axis == "auto":
             options = replace(options, channel_axis=axes.index("S"))

@@ -57,15 +57,7 @@ def denoise_store(
         result, measurements = lazily(call, array)
 
         stack.callback(shutil.rmtree, scratch, ignore_errors=True)
-        written = zarr.from_array(
-            str(scratch),
-            data=array,
-            write_data=False,
-            overwrite=True,
-            attributes=dict(array.attrs),
-            fill_value=array.fill_value,
-            zarr_format=array.metadata.zarr_format,
-        )
+        written = _like(array, scratch, options.dtype)
         writing = da.store(result.rechunk(chunks), written, lock=False, compute=False)
         if client is None:
             with TqdmCallback(disable=quiet, delay=1, leave=False):
@@ -79,7 +71,20 @@ def denoise_store(
             target.rename(old)
         scratch.rename(target)
         shutil.rmtree(old, ignore_errors=True)
-    return describe(call.request, measurements)
+    return describe(call, measurements)
+
+
+def _like(array: Any, path: Path, dtype: str | None) -> Any:
+    """An empty array. Filters are made for one type, so another gets only the compressors."""
+    import zarr
+
+    kept = {"attributes": dict(array.attrs), "zarr_format": array.metadata.zarr_format}
+    kept |= {"fill_value": array.fill_value, "overwrite": True}
+    if dtype is None or array.dtype == dtype:
+        return zarr.from_array(str(path), data=array, write_data=False, **kept)
+    kept |= {name: getattr(array, name) for name in ("shape", "chunks", "shards", "compressors")}
+    names = getattr(array.metadata, "dimension_names", None)
+    return zarr.create_array(str(path), dtype=dtype, dimension_names=names, **kept)
 
 
 @contextlib.contextmanager

@@ -7,7 +7,8 @@ import numpy as np
 
 from ..backends.actions import WHOLE_IMAGE
 from ..noise.measurements import model_of
-from ..plan.method import Request, method_for
+from ..plan.method import method_for
+from ..run.call import Call
 
 
 def printable(thing: object) -> str:
@@ -18,14 +19,16 @@ def printable(thing: object) -> str:
     )
 
 
-def describe(request: Request, measurements: np.ndarray) -> str:
+def describe(call: Call, measurements: np.ndarray) -> str:
     """The noise and the method, in the file's units. Of several images, the middle one's."""
     rows = measurements[np.argsort(measurements["sigma"], kind="stable")]
     middle = rows[[len(rows) // 2]]
-    noise, method = str(model_of(middle[0])), method_for(request, middle)
+    noise, method = str(model_of(middle[0])), method_for(call.request, middle)
     least, most = rows["sigma"][[0, -1]]
     if least != most:
         noise = f"{len(rows)} images with sigma {least:.4g} to {most:.4g}; typically {noise}"
+    if method.does_nothing and call.options.sigma is None and not most:
+        return "no noise found, so copied unchanged. If there is some, give its level with --sigma"
     if method.does_nothing:
         return f"{noise}, so copied unchanged"
 
@@ -42,6 +45,7 @@ def describe(request: Request, measurements: np.ndarray) -> str:
         f"{method.search} {size(method.search_radius)}",
         f"h {h:.3g}",
         f"prune {prune:.3g}" if prune < math.inf else "",
+        f"strength {method.strength:g}" if method.strength != 1 else "",
         f"center weight {method.center_weight}",
         f"{method.iterations} iterations" if method.iterations > 1 else "",
         f"adapting {method.adapt}" if method.adapt else "",

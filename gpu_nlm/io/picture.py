@@ -32,6 +32,8 @@ class Part:
     bits: int | None = None
     """Where fewer than the dtype holds."""
     bilevel: bool = False
+    mosaic: bool = False
+    """Raw data under a 2 x 2 colour filter."""
 
 
 @dataclass

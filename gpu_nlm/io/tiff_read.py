@@ -19,29 +19,12 @@ from .picture import ORIENTATION, FileError, Part, Picture, check_size
 DESCRIPTIVE_TAGS = {269, 271, 272, ORIENTATION, 306, 315, 316, 33432}
 """Those that EXIF shares."""
 
-COPIED_TAGS = DESCRIPTIVE_TAGS | {
-    285,
-    286,
-    287,
-    297,
-    301,
-    318,
-    319,
-    700,
-    33723,
-    34377,
-    34675,  # Page, colour, XMP, IPTC, ICC.
-    33550,
-    33922,
-    34264,
-    34735,
-    34736,
-    34737,
-    42112,
-    42113,  # GeoTIFF.
-    50838,
-    50839,  # ImageJ.
-}
+_PAGE_AND_COLOUR = {285, 286, 287, 297, 301, 318, 319}
+_XMP_IPTC_AND_ICC = {700, 33723, 34377, 34675}
+_GEOTIFF = {33550, 33922, 34264, 34735, 34736, 34737, 42112, 42113}
+_IMAGEJ = {50838, 50839}
+_RAW = {33421, 33422, *range(50706, 50740), *range(50778, 50782), 50829, 50830}
+COPIED_TAGS = DESCRIPTIVE_TAGS | _PAGE_AND_COLOUR | _XMP_IPTC_AND_ICC | _GEOTIFF | _IMAGEJ | _RAW
 """Tags that hold no file offsets and stay true. Other private tags may not, and are dropped."""
 
 EXIF_DIRECTORIES = (34665, 34853)
@@ -187,6 +170,12 @@ def _part(series: Any, keep_palette: bool) -> Part:
         if page.samplesperpixel > 1 and not any(page.extrasamples):
             part = replace(part, colour="bands", alpha=0)
         return inverted(part) if page.photometric == PHOTOMETRIC.MINISWHITE else part
+    if page.photometric == PHOTOMETRIC.CFA and page.samplesperpixel == 1:
+        if (pattern := tuple(page.tags.valueof(33421, (2, 2)))) != (2, 2):
+            raise FileError(
+                f"its colour filter repeats every {pattern} pixels, and not every 2 x 2."
+            )
+        return replace(part, mosaic=True)
     decoded_to_rgb = page.compression in (COMPRESSION.JPEG, COMPRESSION.OJPEG)
     if page.photometric == PHOTOMETRIC.RGB or (
         page.photometric == PHOTOMETRIC.YCBCR and decoded_to_rgb

@@ -1,192 +1,178 @@
-"""Fits a noise model to a sample of an image."""
+"""Fits a model of noise to each item of a sample. docs/noise.md explains the steps.
+
+The constants in this folder were chosen with `python -m benchmarks.automatic --tuning` and on the
+real pairs. Rows are in the units of the tiles' scale until the last step.
+"""
 
 import math
-from dataclasses import replace
+from collections.abc import Iterable
 
 import numpy as np
 
-from ..arrays.samples import spans
-from . import tiles
-from .model import NoiseModel
-from .tiles import Tiles
+from . import grain, photons, variation, white
+from .measurements import empty, set_variances
+from .model import KINDS
+from .robust import across, divided, flattest, mean, quantile
+from .sampling import Sample
+from .tiles import Scale, Tiles
 
-# Chosen on the real camera and microscope pairs and the tuning images. benchmarks/real_noise.py
-# measures what they give.
-FINE_WIDTH, COARSE_WIDTH = 1.45, 1.8
-"""How far the variances of tiles of pure noise scatter. Correlated noise has fewer free samples."""
-
-# Texture, like correlated noise, shows more variance at longer lags. Three tests tell them apart.
-# Each believes in noise fully at the first of its numbers and not at all at the second.
-SMOOTHNESS = (0.75, 0.87)
-"""Fine variance over that at a lag of 1. White noise has 1, whatever lies under it."""
-UNEVENNESS = (2.1, 3.2)
-"""The lower quartile of the tiles' variances over the lowest tenth. Noise is the same all over."""
-GROWTH = (1.15, 1.3)
-"""Variance at a lag of 7 over that at 4. Noise levels off."""
-FAINT = (8 / 255, 14 / 255)
-"""Cameras leave faint, broad blotches that do not level off. Growth is forgiven where sigma is
-this share of the data's range."""
-DEPENDENT = 2.5
-"""The ratio of variances, from dark to bright, at which noise counts as signal-dependent."""
+GAUSSIAN, POISSON = map(KINDS.index, ("gaussian", "poisson"))
 
 
-def fit(sample: np.ndarray, kind: str | None = None) -> NoiseModel:
-    """A model of the named kind, or the best of white, correlated and Poisson-Gaussian.
+@np.errstate(all="ignore")
+def fit(sample: Sample, kind: str | None) -> np.ndarray:
+    """Rows of measurements: of the named kind, or of the one that fits.
 
     Where the sample is too small or too flat to tell, sigma is 0.
     """
-    middle, spread = spans(sample[None])[:, 0].tolist()
-    with np.errstate(all="ignore"):
-        if kind == "speckle":
-            return _speckle(sample)
-        scale = spread or float(np.nanmax(abs(sample - middle), initial=0)) or 1.0
-        origin = 0.0 if kind == "rician" else middle
-        scaled = ((sample - origin) / scale).clip(-1e12, 1e12).astype(np.float32)
-        found = tiles.cut(scaled)
-        if kind == "rician":
-            return _times(_rician(found.unclipped(bottom=False)), scale)
-        model = _gaussian(found.unclipped())
-        if kind == "poisson" or (kind is None and _is_dependent(found.unclipped())):
-            return _poisson(found.unclipped(bottom=False), scaled, origin, scale, model)
-        return _times(model, scale)
+    rows = empty(len(sample.tiles[0]) if sample.tiles else 1, sample.channels)
+    rows["kind"], rows["mosaic"] = KINDS.index(kind or "gaussian"), sample.subject.mosaic
+    if not sample.tiles:
+        return rows
+    middle, spread = rows["middle"], rows["spread"] = _span(sample.tiles[0][..., : sample.channels])
+    scale = Scale(middle * (kind not in ("rician", "speckle")), np.where(spread, spread, 1.0))
+    wider = (Tiles(table, sample.survey, sample.channels, scale) for table in sample.tiles)
+    tiles = next(wider)
+
+    if kind == "rician":
+        _rician(rows, tiles)
+    elif kind == "speckle":
+        _speckle(rows, tiles, wider)
+    else:
+        level = _gaussian(rows, tiles, wider)
+        if kind != "gaussian":
+            _poisson(rows, tiles, level, anyway=kind == "poisson")
+        if kind != "poisson" and sample.mapped:
+            rows = _local(rows, tiles, level, sample.subject.in_time)
+    return _in_the_images_units(rows, scale)
 
 
-def _times(model: NoiseModel, factor: float) -> NoiseModel:
-    return model.with_sigma(min(model.sigma * factor, 1e308))
-
-
-def _from_variances(variances: np.ndarray) -> NoiseModel:
-    sigmas = np.sqrt(variances, dtype=float)
-    noisy = sigmas[sigmas > 0]
-    sigma = math.sqrt(np.mean(noisy**2)) if noisy.size else 0.0
-    if noisy.size and noisy.max() < 1.1 * noisy.min():  # No more than the estimate's own error.
-        sigmas = np.where(sigmas > 0, sigma, 0)
-    return NoiseModel("gaussian", sigma, channel_sigma=tuple(sigmas))
-
-
-def _floor_of(variances: np.ndarray) -> np.ndarray:
-    """For each channel, the mean over its flattest tiles. 0 if it is all but constant."""
-    levels = np.zeros(variances.shape[1])
-    for channel, column in enumerate(variances.T):
-        if len(varying := column[column > 0]) > len(column) / 4:
-            levels[channel] = varying[tiles.floor(varying, FINE_WIDTH)].mean()
-    return levels
-
-
-def _gaussian(found: Tiles) -> NoiseModel:
-    if not len(found):
-        return NoiseModel("gaussian", 0.0)
-    white = _floor_of(found.fine)
-    if len(found) < 4 or min(found.pixels.shape[2:]) < 12:
-        return _from_variances(white)
-
-    near, far = found.at_lag(4), found.at_lag(7)
-    coarse = (near + far).mean(1)
-    flat = tiles.floor(coarse, COARSE_WIDTH)
-    fine, neighbours = found.fine[flat].mean(), found[flat].at_lag(1).mean()
-    near, far = near[flat].mean(0), far[flat].mean(0)
-    tenth, quartile = np.quantile(coarse, [0.1, 0.25])
-
-    def passes(value: float, limits: tuple[float, float]) -> float:
-        return float(np.interp(value, limits, (1, 0))) if value == value else 0.0
-
-    belief = passes(fine / neighbours, SMOOTHNESS) * passes(quartile / tenth, UNEVENNESS)
-    belief *= max(passes(far.sum() / near.sum(), GROWTH), passes(far.mean() ** 0.5, FAINT))
-    variances = white + belief * np.maximum(far - white, 0)
-    if not variances.sum() > 1.15 * white.sum():
-        return _from_variances(white)
-    correlation = min(max(1 - math.sqrt(neighbours / variances.mean()), 0), 0.9)
-    shared, noisy = 0.0, np.count_nonzero(variances)
-    if noisy > 1:
-        summed = replace(found[flat], pixels=found.pixels[flat].sum(1, keepdims=True)).at_lag(4)
-        shared = min(max(float(summed.mean() / near.sum() - 1) / (noisy - 1), 0), 0.99)
-    return replace(_from_variances(variances), correlation=correlation, channel_correlation=shared)
-
-
-def _line(means: np.ndarray, variances: np.ndarray) -> tuple[float, float, float, float]:
-    """Fit variance = gain * mean + offset to the flattest tiles at each brightness.
-
-    Returns those two, the typical relative misfit, and the ratio from darkest to brightest.
-    """
-    order = np.argsort(means, kind="stable")
-    # Bright tiles are often few, so the bins shrink towards them.
-    shares = np.array([0.15, 0.3, 0.45, 0.6, 0.73, 0.84, 0.92, 0.97])
-    cuts = (
-        (shares * len(order)).astype(int) if len(order) >= 200 else min(max(len(order) // 8, 2), 8)
-    )
-    points = []
-    for group in np.array_split(order, cuts):
-        if group.size and variances[group].min() > 0:
-            chosen = group[tiles.floor(variances[group], FINE_WIDTH * 1.3)]
-            points.append((means[chosen].mean(), variances[chosen].mean(), len(chosen) ** 0.25))
-    if len(points) < 2:
-        return 0.0, float(variances.mean()), math.inf, 1.0
-    x, y, trust = np.array(points, float).T
-    rows = np.column_stack([x, np.ones_like(x)]) * (trust / y)[:, None]
-    (gain, offset), *_ = np.linalg.lstsq(rows, trust, rcond=None)
-    fitted = gain * x + offset
-    misfit = float(np.sqrt(np.average((fitted / y - 1) ** 2, weights=trust**2)))
-    return gain, offset, misfit if len(points) > 3 else math.inf, fitted[-1] / max(fitted[0], 1e-30)
-
-
-def _is_dependent(found: Tiles) -> bool:
-    if len(found) < 32 or min(found.pixels.shape[2:]) < 12:
+def is_mosaic(sample: Sample) -> bool:
+    """Whether gray items repeat every two pixels, as data from under a colour filter do."""
+    if sample.channels > 1 or not sample.tiles or sample.survey.tall * sample.survey.wide < 64:
         return False
-    fine = found.fine.mean(1)
-    _, _, misfit, ratio = _line(tiles.mean_of(found.pixels).mean(1), fine)
-    # Shot noise is white. Texture, which also tends to grow with brightness, is not.
-    whiteness = np.median(fine / found.at_lag(1).mean(1))
-    return bool(ratio > DEPENDENT and misfit < 0.25 and whiteness > 0.85)
+    tiles = sample.tiles[0]
+    bands = tiles["bands"][tiles["span"] > 0]
+    return bool(np.count_nonzero(bands[:, -1] > 12 * across(bands[:, 3:-1])) > 0.25 * len(bands))
 
 
-def _poisson(
-    found: Tiles, scaled: np.ndarray, origin: float, scale: float, gaussian: NoiseModel
-) -> NoiseModel:
-    if not len(found):
-        return NoiseModel("poisson", 0.0)
-    gains, offsets, variances = [], [], []
-    for channel, means in enumerate(tiles.mean_of(found.pixels).T):
-        fine = found.fine[:, channel]
-        gain, offset, *_ = _line(means, fine)
-        level, typical = float(_floor_of(fine[:, None])[0]), float(np.median(means))
-        above_zero = typical + origin / scale
-        if np.ptp(means) < 2 * level**0.5 and above_zero > 0:
-            # One brightness cannot give a slope, so take the line through zero.
-            gain, offset = level / above_zero, level * (1 - typical / above_zero)
-        elif gain < 1e-3 * level**0.5:
-            gain, offset = 1e-3 * level**0.5, level
-        mean = float(np.nanmean(scaled[:, channel].clip(-2, 2)))
-        gains.append(gain * scale)
-        offsets.append((offset * scale - gain * origin) * scale)
-        variances.append(max(gain * mean + offset, level / 4))
-    model = _times(_from_variances(np.array(variances)), scale)
-    if not np.isfinite(offsets).all() or not any(gains):
-        return _times(gaussian, scale)
-    return replace(model, kind="poisson", gain=tuple(gains), offset=tuple(offsets))
-
-
-def _rician(found: Tiles) -> NoiseModel:
-    """A magnitude's variance falls to 0.43 sigma^2 where there is no signal. Undo that by tile."""
-    if not len(found):
-        return NoiseModel("rician", 0.0)
-    squares, variances = tiles.mean_of(found.pixels) ** 2, found.fine
-    for _ in range(12):
-        variances = found.fine / (
-            1 - (math.pi / 2 - 1) * np.fmin(math.pi / 2 * variances / squares, 1)
-        )
-    # That converges badly in the background, where the second moment gives sigma directly.
-    variances = np.where(squares < 5 * found.fine, (squares + found.fine) / 2, variances)
-    return NoiseModel("rician", math.sqrt(_floor_of(variances).mean()))
-
-
-def _speckle(sample: np.ndarray) -> NoiseModel:
-    positive = np.where(sample > 0, sample, np.nan)
-    logs = _gaussian(tiles.cut(np.log(positive)).unclipped())
-    if not logs.sigma:
-        return NoiseModel("speckle", 0.0)
-    typical = float(spans(positive[None])[0, 0])
-    size = typical * np.sqrt(
-        np.nanmean((positive / typical).clip(0, 100) ** 2) / (1 + logs.sigma**2)
+def _span(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each item's middle value, and its range without the odd hot or dead pixel."""
+    low, span, share, valid = (
+        table[n].reshape(len(table), -1) for n in ("low", "span", "mean", "valid")
     )
-    model = _times(logs, float(size))
-    return replace(model, kind="speckle", gain=logs.channel_sigma)
+    middle, held = low + share * span, valid > 0
+    # A tile's extremes count only as far out as is usual among tiles.
+    reach = 8 * quantile(span, held, 0.9)[:, None]
+    spread = quantile(np.minimum(low + span, middle + reach), held, 0.97)
+    spread -= quantile(np.maximum(low, middle - reach), held, 0.03)
+    return quantile(middle, held, 0.5), np.minimum(np.where(spread, spread, span.max(1)), 1e308)
+
+
+def _gaussian(rows: np.ndarray, tiles: Tiles, wider: Iterable[Tiles]) -> np.ndarray:
+    """White or correlated. It gives the white part's variances."""
+    level, doubt = white.fit(tiles)
+    if rows["mosaic"][0]:  # A site leaves out the pixels between its own, which whitens texture.
+        level *= 0.8 - 0.35 * doubt[:, None]
+    variances = level
+    large = min(tiles.survey.tall, tiles.survey.wide) >= 12 and tiles.varied.shape[1] >= 4
+    if large and not rows["mosaic"][0] and (found := grain.fit(tiles, wider)):
+        variances = found.variances + (1 - found.belief[:, None]) * level
+        grainy = variances.sum(1) > 1.3 * level.sum(1)
+        variances = np.where(grainy[:, None], variances, level)
+        doubt = np.where(grainy, 1 - found.belief, doubt)
+        rows["correlation"] = grainy * found.correlation
+        rows["channel_correlation"] = grainy * found.channel_correlation
+    set_variances(rows, variances)
+    rows["doubt"] = doubt
+    return level
+
+
+def _poisson(rows: np.ndarray, tiles: Tiles, level: np.ndarray, anyway: bool) -> None:
+    """For the items that a line fits, or for all."""
+    shot = photons.fit(tiles, bool(rows["mosaic"][0]), anyway)
+    if shot and anyway:
+        shot = photons.through_zero(shot, tiles, level)
+    if not shot or not shot.fits.any():
+        return
+    gain, offset = shot.line
+    found, typical = rows.copy(), mean(tiles.mean.clip(-2, 2), tiles.table["valid"][..., 0])
+    set_variances(found, np.maximum(gain * typical + offset, level / 4))
+    found["kind"], found["gain"], found["offset"], found["doubt"] = (
+        POISSON,
+        gain,
+        offset,
+        shot.doubt,
+    )
+    found["correlation"] = found["channel_correlation"] = 0
+    # With a photon or two a pixel, the range of the data is that of the noise and not the scene's.
+    brightest = quantile(across(tiles.mean + divided(offset, gain)[:, None]), tiles.varied, 0.99)
+    found["spread"] *= np.where(found["sigma"] < 2 * across(gain), 1.5 * brightest, 1).clip(1e-3, 1)
+    rows[shot.fits] = found[shot.fits]
+
+
+def _local(rows: np.ndarray, tiles: Tiles, level: np.ndarray, in_time: bool) -> np.ndarray:
+    """Lets the level of white noise vary, for the items where it plainly does."""
+    is_gaussian, (items, count) = rows["kind"] == GAUSSIAN, tiles.varied.shape
+    if not is_gaussian.any():
+        return rows
+    floors = tiles.pool(level[:, None])
+    if in_time:
+        by_frame = white.fit(tiles.by_frame()).variances.reshape(items, tiles.cells[0], -1)
+        floors = variation.by_scene(tiles.pool(by_frame))
+    floor = np.repeat(floors, count // floors.shape[1], 1)
+    field = variation.fit(tiles, floor, in_time)
+    # White noise in some region or scene takes the place of grain, if it is the louder.
+    louder = field.max(1) > (tiles.balance * rows["channel_sigma"] ** 2).sum(1)
+    uneven = is_gaussian & (louder | (rows["correlation"] == 0)) & (np.ptp(field, 1) > 0)
+    if not uneven.any():
+        return rows
+
+    # The doubt is about the flattest tiles, and so about the cells that are near their level.
+    field *= 1 - 0.4 * rows["doubt"][:, None] * (field < 2 * floor)
+    overall = mean(field, field > field.max(1, keepdims=True) / 1000)[:, None]  # Not of padding.
+    # The channels keep the proportions that they have in the tiles of pure noise.
+    shares = mean(divided(tiles.high, tiles.pooled.high[..., None]), tiles.purity + 1e-6)
+    found, wide = rows.copy(), empty(items, level.shape[1], tiles.cells)
+    set_variances(found, shares * overall)
+    found["correlation"] = found["channel_correlation"] = 0
+    wide[...] = np.where(uneven, found, rows)
+    wide["variation"][uneven] = np.sqrt(field / overall)[uneven].reshape(-1, *tiles.cells)
+    return wide
+
+
+def _rician(rows: np.ndarray, tiles: Tiles) -> None:
+    """A magnitude's variance falls to 0.43 sigma^2 where there is no signal. Undo that by tile."""
+    squares, variances = tiles.mean**2, tiles.high
+    for _ in range(12):
+        lost = (math.pi / 2 - 1) * np.fmin(math.pi / 2 * variances / squares, 1)
+        variances = tiles.high / (1 - lost)
+    # That converges badly in the background, where the second moment gives sigma directly.
+    variances = np.where(squares < 5 * tiles.high, (squares + tiles.high) / 2, variances)
+    among = tiles.unclipped(tiles.varied & ~tiles.drawn, bottom=False)
+    flat = flattest(across(tiles.middle * divided(variances, tiles.high)), among, white.WIDTH)
+    set_variances(rows, across(mean(variances, flat))[:, None].repeat(tiles.mean.shape[2], 1))
+
+
+def _speckle(rows: np.ndarray, tiles: Tiles, wider: Iterable[Tiles]) -> None:
+    """Speckle has one level in tiles that are divided by their means."""
+    squares = mean(across(tiles.mean.clip(0, 100) ** 2), tiles.varied)
+    _gaussian(rows, tiles.over_their_means(), (some.over_their_means() for some in wider))
+    relative = rows["channel_sigma"] ** 2
+    # The variance of the logarithm, for gamma-distributed speckle.
+    rows["gain"] = np.sqrt(relative + relative**2 / 2 + relative**3 / 6)
+    set_variances(rows, relative * squares[:, None])
+
+
+def _in_the_images_units(rows: np.ndarray, scale: Scale) -> np.ndarray:
+    origin, unit = (numbers[:, None] for numbers in scale)
+    if (is_poisson := rows["kind"] == POISSON).any():
+        offset = (rows["offset"] * unit - rows["gain"] * origin) * unit
+        gain = rows["gain"] * unit
+        # A variance may be beyond a float's range where a sigma is not.
+        kept = np.isfinite(offset).all(1) & (gain.any(1) | (rows["sigma"] == 0))
+        rows["gain"], rows["offset"] = np.where(kept[:, None], [gain, offset], 0)
+        rows["kind"][is_poisson & ~kept] = GAUSSIAN
+    rows["sigma"] = np.minimum(rows["sigma"] * scale.unit, 1e308)
+    rows["channel_sigma"] = np.minimum(rows["channel_sigma"] * unit, 1e308)
+    return rows

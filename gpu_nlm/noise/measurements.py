@@ -7,31 +7,43 @@ import numpy as np
 
 from .model import KINDS, NoiseModel
 
+SCALARS = ("sigma", "correlation", "channel_correlation", "doubt", "spread")
 BY_CHANNEL = ("channel_sigma", "gain", "offset")
+EVEN = (1, 1, 1)
 
 
 @functools.lru_cache(64)
-def row_type(channels: int) -> np.dtype:
+def row_type(channels: int, cells: tuple[int, ...] = EVEN) -> np.dtype:
     return np.dtype(
         [
             # The fields of NoiseModel, with `kind` as a place in KINDS.
             ("kind", "i8"),
-            ("sigma", "f8"),
-            ("correlation", "f8"),
-            ("channel_correlation", "f8"),
+            *((name, "f8") for name in SCALARS),
             *((name, "f8", (channels,)) for name in BY_CHANNEL),
+            ("variation", "f8", cells),  # All 0 where the noise is the same everywhere.
+            ("mosaic", "i8"),
+            ("middle", "f8"),  # A typical value, where the data were surveyed.
             ("level", "f8"),  # sigma on the scale of the presets' tables, 0 to 255.
             ("unit", "f8"),  # What 1 is in the planes, so that they stay near 1 at any scale.
             ("pedestal", "f8"),  # What 0 is in them.
             ("guide_pedestal", "f8"),
             ("holes", "i8"),  # 1 where any pixel may be masked out or not finite.
+            ("extent", "i8", 3),  # The depth, height and width that `variation` covers.
         ]
     )
 
 
+def empty(items: int, channels: int, cells: tuple[int, ...] = EVEN) -> np.ndarray:
+    return np.zeros(items, row_type(channels, cells))
+
+
+def varies(rows: np.ndarray) -> np.ndarray:
+    return np.asarray(rows["variation"].any((1, 2, 3)))
+
+
 def of_sigmas(sigmas: np.ndarray, channels: int) -> np.ndarray:
     """White Gaussian noise. `sigmas` has axes (item, channel), and may have one channel for all."""
-    rows = np.zeros(len(sigmas), row_type(channels))
+    rows = empty(len(sigmas), channels)
     rows["channel_sigma"] = sigmas
     rows["sigma"] = largest = sigmas.max(1)
     if sigmas.shape[1] > 1:  # The root mean square of those that are not 0.
@@ -40,11 +52,21 @@ def of_sigmas(sigmas: np.ndarray, channels: int) -> np.ndarray:
     return rows
 
 
+def set_variances(rows: np.ndarray, variances: np.ndarray) -> None:
+    """Channels that differ by no more than an estimate's own error get the same sigma."""
+    noisy, sigmas = variances > 0, np.sqrt(variances)
+    rows["sigma"] = np.sqrt(variances.sum(1) / noisy.sum(1).clip(1))
+    alike = sigmas.max(1) < 1.1 * sigmas.min(1, where=noisy, initial=np.inf)
+    rows["channel_sigma"] = np.where(alike[:, None] & noisy, rows["sigma"][:, None], sigmas)
+
+
 def of_models(models: Sequence[NoiseModel], channels: int) -> np.ndarray:
-    rows = np.zeros(len(models), row_type(channels))
+    """Any that vary have the same cells."""
+    cells = next((np.shape(model.variation) for model in models if model.variation), EVEN)
+    rows = empty(len(models), channels, cells)
     for row, model in zip(rows, models, strict=True):
-        row["kind"] = KINDS.index(model.kind)
-        for name in ("sigma", "correlation", "channel_correlation"):
+        row["kind"], row["variation"] = KINDS.index(model.kind), model.variation or 0
+        for name in (*SCALARS, "mosaic"):
             row[name] = getattr(model, name)
         for name, default in zip(BY_CHANNEL, (model.sigma, 0, 0), strict=True):
             row[name] = model.for_channels(name, channels, default)
@@ -55,10 +77,10 @@ def model_of(row: np.void) -> NoiseModel:
     kind = KINDS[row["kind"]]
     return NoiseModel(
         kind,
-        float(row["sigma"]),
+        **{name: float(row[name]) for name in SCALARS},
         channel_sigma=row["channel_sigma"],
-        correlation=float(row["correlation"]),
-        channel_correlation=float(row["channel_correlation"]),
         gain=row["gain"] if row["gain"].any() else (),
         offset=row["offset"] if kind == "poisson" else (),
+        variation=row["variation"].tolist() if row["variation"].any() else (),
+        mosaic=bool(row["mosaic"]),
     )

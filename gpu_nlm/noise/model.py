@@ -1,7 +1,7 @@
 """A description of an image's noise."""
 
 import math
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 
 KINDS = ("gaussian", "poisson", "rician", "speckle")
 
@@ -28,6 +28,15 @@ class NoiseModel:
     """Poisson: variance = gain * value + offset. Speckle: the standard deviation of log(value),
     which is about the noise's share of the value."""
     offset: tuple[float, ...] = ()
+    variation: tuple[tuple[tuple[float, ...], ...], ...] = field(default=(), repr=False)
+    """Where the noise varies, its multiple of sigma in each cell of a grid (z, y, x) that is
+    stretched over the whole image."""
+    mosaic: bool = False
+    """The image is raw data under a 2 x 2 colour filter, whose four sites are the channels."""
+    doubt: float = 0.0
+    """From 0 to 1, how far texture may have passed for noise. Rare patches are then spared."""
+    spread: float = 0.0
+    """The range of the data that it was measured on, or 0. It stands in for a `data_range`."""
 
     def __post_init__(self) -> None:
         if self.kind not in KINDS:
@@ -38,7 +47,11 @@ class NoiseModel:
             given = getattr(self, name)
             values = tuple(map(float, given)) if hasattr(given, "__len__") else (float(given),)
             object.__setattr__(self, name, values)
-        sizes = (self.sigma, *self.channel_sigma, *self.gain)
+        grid = tuple(tuple(tuple(map(float, row)) for row in rows) for rows in self.variation)
+        object.__setattr__(self, "variation", grid)
+        if len({(len(rows), len(row)) for rows in grid for row in rows}) > 1:
+            raise ValueError("A noise model's variation must be a grid with axes (z, y, x).")
+        sizes = (self.sigma, *self.channel_sigma, *self.gain, self.spread, *self._multiples())
         if not all(0 <= size < math.inf for size in sizes) or not all(
             map(math.isfinite, self.offset)
         ):
@@ -47,13 +60,19 @@ class NoiseModel:
             )
         if not (0 <= self.correlation < 1 and 0 <= self.channel_correlation < 1):
             raise ValueError(f"A noise model's correlations must be from 0 to under 1: {self!r}.")
+        if not 0 <= self.doubt <= 1:
+            raise ValueError(f"A noise model's doubt must be from 0 to 1: {self!r}.")
         if self.kind in ("poisson", "speckle") and self.sigma and not any(self.gain):
             raise ValueError(f"A {self.kind} model needs a gain.")
+
+    def _multiples(self) -> list[float]:
+        return [cell for rows in self.variation for row in rows for cell in row]
 
     def with_sigma(self, sigma: float) -> "NoiseModel":
         """The same kind of noise at another strength."""
         if not self.sigma:
-            return NoiseModel("rician" if self.kind == "rician" else "gaussian", sigma)
+            kind = "rician" if self.kind == "rician" else "gaussian"
+            return NoiseModel(kind, sigma, mosaic=self.mosaic)
         factor = sigma / self.sigma
         on_gain = factor**2 if self.kind == "poisson" else factor
         return replace(
@@ -81,6 +100,11 @@ class NoiseModel:
             details.append(
                 "by channel " + ", ".join(f"{value:.3g}" for value in self.channel_sigma)
             )
+        if multiples := self._multiples():
+            least, most = (self.sigma * end(multiples) for end in (min, max))
+            details.append(f"varying from {least:.3g} to {most:.3g}")
+        if self.mosaic:
+            details.append("a colour mosaic")
         details += [f"correlation {self.correlation:.2f}"] * (self.correlation > 0)
         details += [
             f"{name} {listed(getattr(self, name))}"

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..backends.actions import WHOLE_IMAGE
+from ..noise.measurements import varies
 from . import presets
 from .presets import Method
 
@@ -38,7 +39,9 @@ def structures(request: Request, rows: np.ndarray) -> np.ndarray:
     radii = presets.radii(request.preset, rows, gray, request.third_axis)
     given = dict(request.settings)
     chosen = [radii[name] for name in radii if name not in given]
-    return np.column_stack([rows["kind"], rows["holes"], rows["sigma"] > 0, filtered, *chosen])
+    return np.column_stack(
+        [rows["kind"], rows["holes"], rows["sigma"] > 0, varies(rows), filtered, *chosen]
+    )
 
 
 def method_for(request: Request, rows: np.ndarray) -> Method:
@@ -55,6 +58,8 @@ def method_for(request: Request, rows: np.ndarray) -> Method:
     if "h" in given and "search_radius" in given:
         # With both, the caller has defined the weights, so they are the formula's and no more.
         given["falloff"] = math.inf
+    if "h" in given or "center_weight" in given:
+        given["least_center"] = 0.0
     if "h" in given and (later := preset.refinement):
         given["refinement"] = later.harder(np.minimum(given["h"] / preset.h, 1e6))
     iterates_anew = given.get("iterations", 1) > 1 and preset.iterations == 1

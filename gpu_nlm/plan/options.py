@@ -15,6 +15,7 @@ from ..noise.model import KINDS, NoiseModel
 from .presets import Method
 
 MAX_ITERATIONS = 1000
+MAX_STRENGTH = 1000
 
 CHOICES: dict[str, Sequence[str]] = {
     "preset": ("fast", "balanced", "best", "classic", "ipol", "bnlm", "texture"),
@@ -56,6 +57,9 @@ class Options:
     check_finite: bool = True
     backend: str = "auto"
     threads: int | None = None
+    strength: float = 1.0
+    dtype: str | None = None
+    mosaic: bool | str = "auto"
 
     @property
     def axes(self) -> tuple[int | str | None, int | None, int | None]:
@@ -72,6 +76,11 @@ class Options:
         return {name: given[name] for name in _SETTINGS if given[name] is not None}
 
     def __post_init__(self) -> None:
+        if isinstance(self.sigma, NoiseModel):
+            if self.noise not in (None, self.sigma, self.sigma.kind):
+                raise ValueError("sigma is a NoiseModel, which says all of it. Leave out noise.")
+            object.__setattr__(self, "noise", self.sigma)
+            object.__setattr__(self, "sigma", None)
         for name, choices in CHOICES.items():
             value = getattr(self, name)
             unset = value is None and name not in ("preset", "backend")
@@ -80,14 +89,14 @@ class Options:
                 listed = ", ".join(map(repr, choices))
                 raise ValueError(f"Unknown {name} {value!r}. Choose from {listed}.")
         for name, check in _CHECKS.items():
-            if getattr(self, name) is not None:
+            if getattr(self, name) is not None or name in ("strength", "mosaic"):
                 object.__setattr__(self, name, check(name, getattr(self, name)))
 
 
 NAMES_OF_OPTIONS = frozenset(field.name for field in fields(Options))
 _SETTINGS = tuple(field.name for field in fields(Method) if field.name in NAMES_OF_OPTIONS)
 
-_IMMUTABLE = {type(None), bool, int, float, str, NoiseModel}
+_IMMUTABLE = {type(None), bool, int, float, str, type, NoiseModel}
 _remembered = lru_cache(128, typed=True)(Options)
 
 
@@ -130,6 +139,12 @@ def _step(name: str, value: Any) -> float:
     return step
 
 
+def _strength(name: str, value: Any) -> float:
+    if (strength := number(name, value)) > MAX_STRENGTH:
+        raise ValueError(f"{name} must be from 0 to {MAX_STRENGTH}, not {value}. The usual is 1.")
+    return strength
+
+
 def _radii(name: str, value: Any, most: int) -> int | tuple[int, ...]:
     if isinstance(value, list | tuple) or getattr(value, "ndim", 0) == 1:
         return tuple(integer(name, radius, 0, most) for radius in value)
@@ -153,7 +168,30 @@ def _channel_axis(name: str, value: Any) -> int | str:
     return value if isinstance(value, str) else integer(name, value)
 
 
+def _dtype(name: str, value: Any) -> str:
+    """Its name, from NumPy's, CuPy's or PyTorch's way of giving it."""
+    of_torch = type(value).__module__ == "torch"
+    try:
+        dtype = np.dtype(str(value).removeprefix("torch.") if of_torch else value)
+    except TypeError:
+        dtype = np.dtype(object)
+    if dtype.kind not in "iuf" or dtype.itemsize > 8:
+        raise TypeError(
+            f"{name} must be a type of integer or float, such as 'float32', not {value!r}."
+        )
+    return dtype.name
+
+
+def _mosaic(name: str, value: Any) -> bool | str:
+    if not (isinstance(value, bool | np.bool_) or (isinstance(value, str) and value == "auto")):
+        raise ValueError(f"{name} must be True, False or 'auto', not {value!r}.")
+    return value if isinstance(value, str) else bool(value)
+
+
 _CHECKS: dict[str, Any] = {
+    "strength": _strength,
+    "dtype": _dtype,
+    "mosaic": _mosaic,
     "sigma": _sigma,
     "overlap": number,
     "locality": number,

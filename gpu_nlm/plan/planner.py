@@ -4,7 +4,6 @@ import functools
 
 import numpy as np
 
-from ..noise.measurements import row_type
 from . import recipes
 from .method import Request, method_for, structures
 from .steps import Group
@@ -18,12 +17,12 @@ def look_up(request: Request, measurements: np.ndarray) -> tuple[Group, ...]:
     """Groups that cover the batch. This is a pure function, and safe across threads."""
     if measurements.nbytes > CACHED_BYTES:
         return _planned(request, measurements)
-    return _cached(request, measurements.tobytes())
+    return _cached(request, measurements.tobytes(), measurements.dtype)
 
 
 @functools.lru_cache(CACHED_CALLS)
-def _cached(request: Request, measurements: bytes) -> tuple[Group, ...]:
-    return _planned(request, np.frombuffer(measurements, row_type(request.channels)))
+def _cached(request: Request, measurements: bytes, row_type: np.dtype) -> tuple[Group, ...]:
+    return _planned(request, np.frombuffer(measurements, row_type))
 
 
 @np.errstate(over="ignore", under="ignore")

@@ -52,10 +52,14 @@ class Method:
     locality: Strength = 0.0
     adapt: str | None = None
     refinement: Refinement | None = None
+    least_center: Strength = 0.0
+    """The least that a centre weight of "max" can be, so that a patch with no match is spared."""
+    strength: float = 1.0
+    """Under 1, the share of the change that is made. Over 1, a factor on h, prune and the rest."""
 
     @property
     def does_nothing(self) -> bool:
-        return not np.any(self.h) or not any(self.search_radius)
+        return not self.strength or not np.any(self.h) or not any(self.search_radius)
 
 
 # How settings grow with the noise's correlation. Chosen on blurred noise, and for the part that
@@ -67,6 +71,9 @@ ITERATED_H = 0.5
 
 SPARSE_ITERATED_H = 0.6
 """The same where fewer candidates count: in a window that fades, or in a tree's leaf."""
+
+DOUBTFUL_CENTER = 0.15
+"""`least_center` where texture may well have passed for noise."""
 
 FRAMES = 2
 """The search radius in time."""
@@ -90,6 +97,7 @@ def look_up(preset: str, rows: np.ndarray, channels: int, third_axis: str | None
     numbers = _numbers(preset, rows, channels == 1, third_axis)
     if preset in TABLES:
         method = _for_correlated(from_row(preset, numbers, third_axis), rows)
+        method = replace(method, least_center=DOUBTFUL_CENTER * rows["doubt"])
         if third_axis:
             # The tables for stacks are for gray. More channels make distances steadier.
             method = replace(method, h=method.h * min(channels, 3) ** -0.25)
@@ -150,12 +158,17 @@ def _numbers(
     return numbers
 
 
+def blotchiness(rows: np.ndarray) -> np.ndarray:
+    """From 0 to 1, how much the noise is like a camera's: correlated, and shared by channels."""
+    return np.interp(rows["channel_correlation"], (0.15, 0.4), (0, 1))
+
+
 def _for_correlated(method: Method, rows: np.ndarray) -> Method:
     """A patch of correlated noise has few free samples, so distances and norms scatter more."""
     h = 1 + rows["correlation"] * (H_GROWTH + SHARED_H_GROWTH * rows["channel_correlation"])
     prune = 1 + rows["correlation"] * PRUNE_GROWTH
     if later := method.refinement:
-        later = replace(later, last_h=later.last_h * h)
+        later = replace(later.harder(1 - 0.12 * blotchiness(rows)), last_h=later.last_h * h)
     return replace(method, h=method.h * h, prune=method.prune * prune, refinement=later)
 
 

@@ -3,13 +3,15 @@
 from dataclasses import replace
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
-from ..backends.actions import Conversion, Load, Radii, Store, channel_strengths
+from ..backends.actions import Conversion, Level, Load, Radii, Store, channel_strengths
+from ..noise.measurements import varies
 from ..noise.model import KINDS
 from .adapting import adapted
 from .draft import Draft
 from .method import Request, filtered_channels
-from .presets import Method
+from .presets import Method, blotchiness
 from .stages import Stages
 from .steps import Buffer, Group
 
@@ -33,7 +35,8 @@ def write(request: Request, method: Method, rows: np.ndarray) -> Group:
         sigma=sigma / unit,
         pedestal=(rows["guide_pedestal"] / unit).clip(-(2.0**30), 2.0**30),
         correlation=rows["correlation"],
-        unit=np.where(sigma, sigma, 1) / unit,
+        least_power=0.1 + 1.3 * blotchiness(rows),
+        unit=np.where(sigma, sigma, 1) / unit * max(method.strength, 1),
     )
     if rows["holes"][0]:
         mask = Buffer("mask", request.mask_channels) if request.mask_channels else None
@@ -47,17 +50,23 @@ def write(request: Request, method: Method, rows: np.ndarray) -> Group:
     if request.guide_channels:
         converting = _for_guide(request.guide_channels, evening, rows)
         stages = replace(stages, guide=_guide(stages, converting, method.patch_radius))
+    local = None
     if request.sigma_channels:
         local = _relative_sigma(draft, request, conversion, rows)
+    elif varies(rows)[0] and sigma[0]:
+        local = _levelled(draft, noisy, rows)
+    if local:
         variance = draft.apply("variance", 1, "variance", local)
         variance = draft.blur("variance", variance, method.patch_radius)
         stages = replace(stages, scale=draft.apply("scale", 1, "scale", variance))
 
     adapts = method.adapt and sigma[0]
     change = adapted(stages, method, noisy) if adapts else stages.change(method, noisy)
-    if request.sigma_channels:
+    if local:
         reads = change, local, stages.scale
         change = draft.apply("spared", change.channels, "spare", *reads, k=(SPARED,))
+    if method.strength < 1:
+        change = draft.mix("gentler", (method.strength, change))
     loaded = noisy if conversion.stabiliser else None
     return draft.finish(Store(conversion), strengths, image, change, loaded, stages.valid)
 
@@ -83,7 +92,7 @@ def _evening(request: Request, method: Method, rows: np.ndarray) -> Converting:
         # Noise that the channels share ends up in the brightness. What is left in the colours is
         # broad and blotchy, and more than its variance would suggest.
         shared = rows["channel_correlation"]
-        colours = np.maximum(1 - shared, 0.5)
+        colours = np.maximum(1 - shared, 0.5) * (1 + 2.6 * blotchiness(rows))
         variances = np.column_stack([1 + 2 * shared, colours, colours])
         strengths["colour"][:, filtered] = variances**-0.5
     return Conversion(channels, stabiliser, opponent), strengths
@@ -149,3 +158,17 @@ def _relative_sigma(
     strengths = channel_strengths(*usual.shape, unit=np.where(usual, usual, 1))
     pixels = Buffer("sigma", request.sigma_channels)
     return _loaded(draft, "local_sigma", pixels, (Conversion(channels), strengths))
+
+
+def _levelled(draft: Draft, noisy: Buffer, rows: np.ndarray) -> Buffer:
+    """The same from a model's cells."""
+    own = rows["variation"] ** 2
+    # Where every slice has its own cells, those of the next slice are no neighbours.
+    margins = [0, int(own.shape[1] < rows["extent"][0, 0]), 1, 1]
+    padded = np.pad(own, [(margin, margin) for margin in margins], "edge")
+    around = sliding_window_view(padded, [2 * margin + 1 for margin in margins])
+    grid = np.stack([own, around.min((4, 5, 6, 7)), around.max((4, 5, 6, 7))], -1)
+    in_planes = np.where(rows["kind"] == KINDS.index("gaussian"), rows["sigma"] / rows["unit"], 1)
+    level = Level(tuple(rows["extent"][0].tolist()))
+    sigma = draft.add("level", 1, level, grid * in_planes[:, None, None, None, None] ** 2, noisy)
+    return draft.mix("local_sigma", (1 / in_planes, sigma))

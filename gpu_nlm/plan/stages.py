@@ -24,6 +24,8 @@ class Stages:
     pedestal: np.ndarray
     """What was taken off the planes that are compared."""
     correlation: np.ndarray
+    least_power: np.ndarray
+    """The least factor of the noise's variance that any frequency is taken to have."""
     unit: np.ndarray
     """What a method's strengths are multiples of: sigma, unless that is 0."""
     guide: Buffer | None = None
@@ -56,7 +58,7 @@ class Stages:
     def _first_pass(self, method: Method) -> Pass:
         h, twice_variance = method.h * self.unit, 2 * self.sigma**2
         bias = twice_variance if method.subtract_noise else 0.0
-        center: Any = 1.0 if method.center_weight == "one" else 0.0
+        center: Any = {"one": 1.0, "max": method.least_center}.get(method.center_weight, 0.0)
         if method.center_weight == "sure":
             center = np.exp(-(twice_variance - bias) / h / h)
         nlm = Filter(
@@ -111,13 +113,17 @@ class Stages:
         window = (min(depth, 2), across, across)
         nlm = Filter((min(patch_depth, 1), 1, 1), window, patchwise=True)
         falloff = _falloff(shares.last_falloff, window)
-        last_pass = nlm, weighting(shares.last_h * self.unit, falloff=falloff)
+        last_pass = (
+            nlm,
+            weighting(shares.last_h * self.unit, falloff=falloff, center=method.least_center),
+        )
         return mix("refined", (taken, wiener), (1, self._filtered(last_pass, guide, values)))
 
     def _shrunk(
         self, name: str, wiener: Wiener, strength: Any, guide: Buffer, values: Buffer
     ) -> Buffer:
-        noise = _spectrum(wiener.size, strength * self.unit, self.correlation)
+        noise = np.maximum(_spectrum(wiener.size, self.correlation), self.least_power[:, None])
+        noise *= np.maximum(strength * self.unit, 1e-15)[:, None]
         return self.draft.add(name, values.channels, wiener, noise, guide, values, self.scale)
 
 
@@ -126,9 +132,8 @@ def _falloff(share: Any, window: Radii) -> np.ndarray:
     return np.multiply.outer(share, [max(radius, min(window[1:]), 1) for radius in window])
 
 
-def _spectrum(size: int, sigma: np.ndarray, correlation: np.ndarray) -> np.ndarray:
+def _spectrum(size: int, correlation: np.ndarray) -> np.ndarray:
     """For each row, and each cosine along an axis, its factor of the noise's variance."""
     lags = abs(np.subtract.outer(np.arange(size), np.arange(size)))
     basis = cosines(size)
-    shape = ((basis @ correlation[:, None, None] ** (lags**1.5)) * basis).sum(2)
-    return np.maximum(sigma, 1e-15)[:, None] * np.maximum(shape, 0.1)
+    return ((basis @ correlation[:, None, None] ** (lags**1.5)) * basis).sum(2)

@@ -13,6 +13,7 @@ from ..backends.interface import Array
 from ..plan.method import Request
 from ..plan.options import Options
 from ..plan.presets import FRAMES
+from . import mosaics
 from .progress import Progress
 
 
@@ -29,6 +30,18 @@ class Call(NamedTuple):
     options: Options
     request: Request
     progress: Progress | None
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The result's."""
+        return np.dtype(self.options.dtype) if self.options.dtype else self.image.dtype
+
+    @property
+    def is_mosaic(self) -> bool:
+        """Whether the caller has said so, by `mosaic` or by a model."""
+        if self.options.mosaic == "auto":
+            return getattr(self.options.noise, "mosaic", False)
+        return bool(self.options.mosaic)
 
 
 def borrow_call(
@@ -57,7 +70,10 @@ def borrow_call(
         else:
             arrays["sigma"] = _broadcast(_checked_map(sigma, array, options), arrays["image"])
     request = _request(options, axes, arrays)
-    return Call(image, array, axes, arrays, sigmas, options, request, progress)
+    call = Call(image, array, axes, arrays, sigmas, options, request, progress)
+    if call.is_mosaic:
+        mosaics.check(request, arrays["image"])
+    return call
 
 
 def _request(options: Options, axes: Layout, arrays: dict[str, Array]) -> Request:

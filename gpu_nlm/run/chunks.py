@@ -14,11 +14,10 @@ from ..arrays.layout import Layout
 from ..arrays.memory import library_of
 from ..backends.actions import WHOLE_IMAGE
 from ..backends.interface import Array
-from ..plan import planner
 from ..plan.method import Request
 from . import execute
 from .call import Call
-from .complete import Outcome
+from .complete import Outcome, fill, groups_for
 from .measure import has_holes, measure
 
 LEAST_PIXELS = 2**20
@@ -55,7 +54,9 @@ def lazily(call: Call, store: Any = None) -> Outcome:
     from dask.array.overlap import ensure_minimum_chunksize, overlap
 
     measurements = measure(call)
-    halo = list(execute.halo_of(planner.look_up(call.request, measurements)))
+    halo = list(execute.halo_of(groups_for(call.request, measurements)))
+    if measurements["mosaic"][0]:  # With room for a chunk's ends, which may cut a square in two.
+        halo[1:] = (2 * radius + 3 for radius in halo[1:])
     if max(halo) >= WHOLE_IMAGE:
         raise ValueError('search="tree" looks at the whole image, so it cannot work on chunks.')
 
@@ -81,8 +82,9 @@ def lazily(call: Call, store: Any = None) -> Outcome:
     beside = {name: overlapping(array) for name, array in call.arrays.items() if name != "image"}
     # Dask already runs a chunk on each core.
     where = call.options.backend, call.options.threads or 1
-    worker = _Worker(call.request, measurements, grid, ("image", *beside), *where)
-    result = each_chunk(worker.denoise, pixels, *beside.values(), token="denoise")
+    worker = _Worker(call.request, measurements, grid, ("image", *beside), call.dtype, *where)
+    typed = {"dtype": call.dtype, "meta": image._meta.astype(call.dtype)}
+    result = each_chunk(worker.denoise, pixels, *beside.values(), token="denoise", **typed)
     return Outcome(call.layout.unplanar(result), measurements)
 
 
@@ -112,6 +114,7 @@ class _Worker:
     measurements: np.ndarray
     grid: _Grid
     names: tuple[str, ...]
+    dtype: np.dtype
     backend: str
     threads: int
 
@@ -122,9 +125,13 @@ class _Worker:
         # Any lazy array of floats may hold NaN, but most chunks do not.
         rows["holes"] = rows["holes"].any() and has_holes(arrays, check_finite=True)
 
+        if rows["mosaic"][0]:
+            arrays = {name: a[..., starts[3] % 2 :, starts[4] % 2 :] for name, a in arrays.items()}
+            starts[3:] = (start + start % 2 for start in starts[3:])
+
         image = arrays["image"]
         backend = backends.select(self.backend, self.threads, device_of(image))
-        groups, result = planner.look_up(self.request, rows), library_of(image).empty_like(image)
-        execute.run(groups, arrays, result, backend, origin=(starts[2], starts[3], starts[4]))
+        result = library_of(image).empty_like(image, self.dtype)
+        fill(result, arrays, self.request, rows, backend, origin=(starts[2], starts[3], starts[4]))
         spans = zip(own, starts, strict=True)
         return result[tuple(slice(span.start - at, span.stop - at) for span, at in spans)]

@@ -7,11 +7,16 @@ import numpy as np
 
 from ..arrays import borrowing
 from ..arrays.memory import library_of
+from ..backends.actions import Radii
 from ..backends.interface import Array, Backend
 from ..plan import planner
-from . import execute
+from ..plan.method import Request
+from ..plan.steps import Group
+from . import execute, mosaics
 from .call import Call
 from .measure import measure
+from .progress import Progress
+from .steps import Arrays
 
 _log = logging.getLogger("gpu_nlm")
 
@@ -24,26 +29,53 @@ class Outcome(NamedTuple):
 
 def complete(call: Call, backend: Backend, out: Any = None) -> Outcome:
     """This belongs within `callers_stream(call.original)`."""
-    target = None if out is None else borrowing.borrow_output(out, call.original, call.image)
-    measurements = measure(call)
+    like, dtype = call.original, call.options.dtype
+    target = None if out is None else borrowing.borrow_output(out, like, call.image, dtype)
+    measurements = measure(call, backend)
     result = denoised(call, measurements, backend, target)
     if out is None:
-        return Outcome(borrowing.hand_back(result, call.original), measurements)
-    return Outcome(borrowing.finish_output(out, result, call.original), measurements)
+        return Outcome(borrowing.hand_back(result, like, dtype), measurements)
+    return Outcome(borrowing.finish_output(out, result, like), measurements)
 
 
 def denoised(
     call: Call, measurements: np.ndarray, backend: Backend, out: Array | None = None
 ) -> Array:
     """Into `out`, or into a new array with the image's library and memory order."""
-    groups = planner.look_up(call.request, measurements)
-    if _log.isEnabledFor(logging.DEBUG):
-        for group in groups:
-            _log.debug("%s", group.describe(backend))
-
-    result = library_of(call.image).empty_like(call.image) if out is None else out
+    result = library_of(call.image).empty_like(call.image, call.dtype) if out is None else out
     target, arrays, in_place = call.layout.planar(result), call.arrays, False
     if out is not None:
         arrays, in_place = execute.apart_from(target, arrays)
-    execute.run(groups, arrays, target, backend, in_place=in_place, progress=call.progress)
+    fill(target, arrays, call.request, measurements, backend, in_place, progress=call.progress)
     return result
+
+
+def groups_for(request: Request, measurements: np.ndarray) -> tuple[Group, ...]:
+    is_mosaic = measurements["mosaic"][0]
+    return planner.look_up(mosaics.request_for(request) if is_mosaic else request, measurements)
+
+
+def fill(
+    target: Array,
+    arrays: Arrays,
+    request: Request,
+    measurements: np.ndarray,
+    backend: Backend,
+    in_place: bool = False,
+    origin: Radii = (0, 0, 0),
+    progress: Progress | None = None,
+) -> None:
+    """The arguments are as for `execute.run`. A mosaic's `origin` is even on y and x."""
+    groups = groups_for(request, measurements)
+    if _log.isEnabledFor(logging.DEBUG):
+        for group in groups:
+            _log.debug("%s", group.describe(backend))
+    if not measurements["mosaic"][0]:
+        execute.run(
+            groups, arrays, target, backend, in_place=in_place, origin=origin, progress=progress
+        )
+        return
+    arrays, origin = mosaics.packed(arrays), (origin[0], origin[1] // 2, origin[2] // 2)
+    result = library_of(target).empty(arrays["image"].shape, target.dtype)
+    execute.run(groups, arrays, result, backend, origin=origin, progress=progress)
+    mosaics.unpack(result, target)

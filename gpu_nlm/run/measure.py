@@ -2,45 +2,87 @@
 
 import functools
 import math
+import warnings
+from typing import Any
 
 import numpy as np
 
+from .. import backends
 from ..arrays import samples
-from ..arrays.memory import is_lazy
-from ..backends.interface import Array
-from ..noise import estimate, measurements
+from ..arrays.memory import is_lazy, on_device
+from ..backends.interface import Array, Backend, callers_level
+from ..noise import estimate, measurements, sampling
 from ..noise.model import KINDS, NoiseModel
+from . import mosaics
 from .call import Call
 
-GAUSSIAN = KINDS.index("gaussian")
+GAUSSIAN, POISSON = map(KINDS.index, ("gaussian", "poisson"))
+
+FEW_COUNTS = 6
+"""Under this mean, rounding a smooth result can shift the flux by several percent."""
 
 
-def measure(call: Call) -> np.ndarray:
-    """One row for the whole batch, unless each item has its own noise."""
+def measure(call: Call, backend: Backend | None = None) -> np.ndarray:
+    """One row for the whole batch, unless each item has its own noise.
+
+    `backend` surveys an array on the host, where that is needed. By default the CPU does.
+    """
     image, mask, options = call.arrays["image"], call.arrays.get("mask"), call.options
     data_range = options.data_range or (255.0 if image.dtype == np.uint8 else None)
-    holes = has_holes(call.arrays, options.check_finite)
-    if data_range and (said := _said(call)) is not None:
-        rows = _of_one_noise(said, data_range, options.h, image.shape[1], holes)
+    said, surveyed = _said(call), must_survey(call)
+    if surveyed:
+        rows, finite = _surveyed(call, backend)
+        rows["holes"] = (
+            has_holes(call.arrays, options.check_finite) if finite is None else not finite
+        )
+        _set_scales(rows, data_range, rows["spread"], options.h)
+    elif said is not None and (data_range or getattr(said, "spread", 0)):
+        holes = has_holes(call.arrays, options.check_finite)
+        rows = _of_one_noise(said, data_range, options.h, _channels(call), holes)
     else:
-        rows = _noise(call)
-        rows["holes"] = holes
+        rows = _given(call)
+        rows["holes"] = has_holes(call.arrays, options.check_finite)
         spread = None if data_range else _spans(image, mask, samples.MOST_PIXELS, rows)[1]
         _set_scales(rows, data_range, spread, options.h)
 
     # A device or Dask array is sampled only where the call has had to look at it anyway.
     looked = data_range is None or options.sigma is None or "sigma" in call.arrays
-    shifts = {
-        name: _pedestal(array, mask if name == "image" else None, rows)
-        for name in ("image", "guide")
-        if (array := call.arrays.get(name)) is not None
-        if array.dtype.itemsize > 1 and (looked or isinstance(array, np.ndarray))
-    }
-    if shifts:
+    found: dict[str, Any] = {}
+    for name, field in (("image", "pedestal"), ("guide", "guide_pedestal")):
+        array = call.arrays.get(name)
+        if array is None:
+            found |= {field: found["pedestal"]} if found else {}
+        elif array.dtype.itemsize > 1 and (looked or isinstance(array, np.ndarray)):
+            found[field] = _pedestal(rows, _span_of(call, name, rows))
+    if call.is_mosaic:
+        found["mosaic"] = 1
+    if rows["variation"].size > len(rows) or rows["variation"][0].item():
+        halved = 2 if call.is_mosaic or rows["mosaic"][0] else 1
+        found["extent"] = image.shape[2], *(math.ceil(side / halved) for side in image.shape[3:])
+    if found:
         rows = rows.copy()
-        rows["pedestal"] = shifts.get("image", 0)
-        rows["guide_pedestal"] = shifts.get("guide" if "guide" in call.arrays else "image", 0)
+        for field, values in found.items():
+            rows[field] = values
+    if options.dtype is None and image.dtype.kind != "f" and not isinstance(said, float):
+        _warn_of_few_counts(rows)
     return rows
+
+
+def estimated(call: Call, backend: Backend | None, pooled: bool) -> tuple[np.ndarray, bool | None]:
+    """The noise, and whether all pixels take part, where that was found on the way."""
+    image, mask, options = call.arrays["image"], call.arrays.get("mask"), call.options
+    if on_device(image):
+        backend = backends.select("cuda", device=image.device.id)
+    elif backend is None or is_lazy(image):
+        backend = backends.on_host(options.threads)
+    subject = sampling.Subject(call.request.third_axis == "time", call.is_mosaic, pooled)
+    finite = options.check_finite and image.dtype.kind == "f" and mask is None and not pooled
+    sample = sampling.take(backend, image, mask, subject, finite)
+    may_be_mosaic = options.mosaic == "auto" and call.request.third_axis != "volume"
+    if may_be_mosaic and estimate.is_mosaic(sample):
+        sample = sampling.take(backend, image, mask, subject._replace(mosaic=True), finite)
+    kind = options.noise if isinstance(options.noise, str) else None
+    return estimate.fit(sample, kind), sample.finite
 
 
 def has_holes(arrays: dict[str, Array], check_finite: bool) -> bool:
@@ -52,6 +94,10 @@ def has_holes(arrays: dict[str, Array], check_finite: bool) -> bool:
     return is_lazy(image) or not all(map(math.isfinite, samples.extremes(image)))
 
 
+def _channels(call: Call) -> int:
+    return (mosaics.request_for(call.request) if call.is_mosaic else call.request).channels
+
+
 def _said(call: Call) -> NoiseModel | float | None:
     """The noise, where the caller has said all of it and it is the same for all items."""
     sigma, noise = call.options.sigma, call.options.noise
@@ -60,36 +106,63 @@ def _said(call: Call) -> NoiseModel | float | None:
     return sigma if isinstance(sigma, float) and noise in (None, "gaussian") else None
 
 
+def must_survey(call: Call) -> bool:
+    sigma, noise = call.options.sigma, call.options.noise
+    if sigma is None:
+        return not isinstance(noise, NoiseModel)
+    return noise in ("poisson", "speckle")
+
+
 @functools.lru_cache(128)
 def _of_one_noise(
-    noise: NoiseModel | float, data_range: float, h: float | None, channels: int, holes: bool
+    noise: NoiseModel | float, data_range: float | None, h: float | None, channels: int, holes: bool
 ) -> np.ndarray:
     model = noise if isinstance(noise, NoiseModel) else NoiseModel("gaussian", noise)
     rows = measurements.of_models([model], channels)
     rows["holes"] = holes
-    _set_scales(rows, data_range, None, h)
+    _set_scales(rows, data_range, rows["spread"], h)
     rows.flags.writeable = False
     return rows
 
 
-def _noise(call: Call) -> np.ndarray:
-    given, sigmas, channels = call.options.noise, _sigmas(call), call.request.channels
+def _surveyed(call: Call, backend: Backend | None) -> tuple[np.ndarray, bool | None]:
+    """With a sigma, only the shape of the model is measured."""
+    if (sigmas := _sigmas(call)) is None:
+        return estimated(call, backend, pooled=False)
+    found, finite = estimated(call, backend, pooled=len(sigmas) == 1)
+    rows = _with_sigmas(list(map(measurements.model_of, found)), sigmas, found["gain"].shape[1])
+    rows["middle"], rows["spread"] = found["middle"], found["spread"]
+    return rows, finite
+
+
+def _given(call: Call) -> np.ndarray:
+    given, sigmas, channels = call.options.noise, _sigmas(call), _channels(call)
     if sigmas is not None and given in (None, "gaussian"):
         return measurements.of_sigmas(sigmas, channels)
-    if sigmas is not None and (sigmas != sigmas[:, :1]).any():
-        raise ValueError("A sigma for each channel is for white Gaussian noise. Leave out noise.")
+    model = given if isinstance(given, NoiseModel) else NoiseModel("rician", 0.0)
+    if sigmas is None:
+        return measurements.of_models([model], channels)
+    return _with_sigmas([model] * len(sigmas), sigmas, channels)
 
-    count = len(call.arrays["image"]) if sigmas is None else len(sigmas)
-    if isinstance(given, NoiseModel):
-        models = [given] * (1 if sigmas is None else count)
-    elif given == "rician" and sigmas is not None:
-        models = [NoiseModel("rician", 0.0)] * count
-    else:
-        found = samples.tiles(call.arrays["image"], call.arrays.get("mask"), by_item=count > 1)
-        models = [estimate.fit(sample, given) for several in found for sample in several]
-    if sigmas is not None:
-        models = [m.with_sigma(s) for m, s in zip(models, sigmas[:, 0].tolist(), strict=True)]
-    return measurements.of_models(models, channels)
+
+def _with_sigmas(models: list[NoiseModel], sigmas: np.ndarray, channels: int) -> np.ndarray:
+    if (sigmas != sigmas[:, :1]).any():
+        raise ValueError("A sigma for each channel is for white Gaussian noise. Leave out noise.")
+    pairs = zip(models, sigmas[:, 0].tolist(), strict=True)
+    return measurements.of_models([model.with_sigma(sigma) for model, sigma in pairs], channels)
+
+
+def _warn_of_few_counts(rows: np.ndarray) -> None:
+    """For photons, the variance is the gain times the mean."""
+    variance, gain = rows["sigma"] ** 2, rows["gain"].mean(1)
+    counted = (rows["kind"] == POISSON) & (gain > 0.5) & (variance < FEW_COUNTS * gain)
+    like_counts = (rows["kind"] == GAUSSIAN) & (abs(variance - rows["middle"]) < 0.3 * variance)
+    if (counted | (like_counts & (variance < FEW_COUNTS)))[rows["sigma"] > 0].any():
+        warnings.warn(
+            "These counts are so low that rounding the result to whole numbers loses flux. "
+            'Pass dtype="float32" to keep it.',
+            stacklevel=callers_level(),
+        )
 
 
 def _sigmas(call: Call) -> np.ndarray | None:
@@ -122,7 +195,7 @@ def _set_scales(
 ) -> None:
     """Set `level` and `unit`, from the data's range where it is known and else from its spread."""
     sigma = rows["sigma"]
-    if spread is None:
+    if data_range or spread is None:
         extent = np.full(len(rows), data_range)
         rows["level"] = sigma * 255 / extent
     else:
@@ -140,12 +213,19 @@ def _is_stabilised(rows: np.ndarray) -> np.ndarray:
     return (rows["kind"] != GAUSSIAN) & (rows["sigma"] > 0)
 
 
+def _span_of(call: Call, name: str, rows: np.ndarray) -> np.ndarray:
+    """The middle value and the spread of one of the call's arrays, where they matter."""
+    if _is_stabilised(rows).all() or (name == "image" and must_survey(call)):
+        return np.array([rows["middle"], rows["spread"]])
+    return _spans(
+        call.arrays[name], call.arrays.get("mask") if name == "image" else None, 2**12, rows
+    )
+
+
 @np.errstate(over="ignore")
-def _pedestal(array: Array, mask: Array | None, rows: np.ndarray) -> np.ndarray:
+def _pedestal(rows: np.ndarray, span: np.ndarray) -> np.ndarray:
     """A round number near the data, where they lie so far from 0 that float32 would blur them."""
-    if (stabilised := _is_stabilised(rows)).all():
-        return np.zeros(len(rows))
-    middle, spread = _spans(array, mask, 2**12, rows)
+    (middle, spread), stabilised = span, _is_stabilised(rows)
     reach = np.maximum(256 * rows["unit"], 4 * spread).clip(None, 2.0**999)
     step = np.ldexp(1.0, np.frexp(reach)[1])
     rounded = np.rint(middle / step) * step

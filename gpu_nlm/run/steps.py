@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from ..backends import trees
-from ..backends.actions import Blur, Filter, Formula, Load, Store, Tree, Wiener
+from ..backends.actions import Blur, Filter, Formula, Level, Load, Store, Tree, Wiener
 from ..backends.interface import Array, Backend, Place, Planes, Tick
 from ..plan.steps import Group
 
@@ -51,6 +51,8 @@ def _run_group(
                 result = backend.shrink(action, strengths, Planes(*reads))
             case Blur():
                 result = backend.blur(action, *reads)
+            case Level():
+                result = backend.level(action, strengths, place, *reads)
             case Tree():
                 planes = Planes(*reads)
                 result = trees.search(backend, action, strengths, planes, _between(tick, *share))

@@ -9,10 +9,11 @@ from typing import Literal
 import numpy as np
 
 from ..arrays import borrowing
-from ..backends.cuda import Cuda, memory_order
+from ..backends.cuda import Cuda
+from ..backends.cuda.arguments import memory_order
 from .call import Call
 from .complete import Outcome, denoised
-from .measure import measure
+from .measure import measure, must_survey
 
 SLOTS_PER_DEVICE = 3
 """One frame going up, one being filtered and one coming down."""
@@ -47,32 +48,38 @@ class Slot:
     def _queue(self, call: Call) -> Callable[[], Outcome]:
         order = memory_order(call.image)
         back = np.argsort(order).tolist()
-        up, down = self._buffers(call.image.transpose(order))
+        up, down = self._buffers(call.image.transpose(order), call.dtype)
         up[...] = call.image.transpose(order)
-        measurements = measure(call)
         with self.backend.active(), self.stream:
-            frame = self.backend.xp.empty(up.shape, up.dtype)
+            frame = self.backend.empty(up.shape, up.dtype)
             frame.set(up)
             image = frame.transpose(back)
             arrays = call.arrays | {"image": call.layout.planar(image)}
-            result = denoised(call._replace(image=image, arrays=arrays), measurements, self.backend)
+            uploaded = call._replace(image=image, arrays=arrays)
+            # All else that is measured costs no wait on the host's copy.
+            measurements = measure(uploaded if must_survey(call) else call)
+            result = denoised(uploaded, measurements, self.backend)
             result.transpose(order).get(out=down, blocking=False)
 
         def receive() -> Outcome:
             self.stream.synchronize()
-            result = down.transpose(back).astype(call.image.dtype)
-            return Outcome(borrowing.hand_back(result, call.original), measurements)
+            result = down.transpose(back).astype(call.dtype)
+            return Outcome(
+                borrowing.hand_back(result, call.original, call.options.dtype), measurements
+            )
 
         return receive
 
-    def _buffers(self, frame: np.ndarray) -> Sequence[np.ndarray]:
-        if self.pinned.shape[1] < frame.nbytes:
+    def _buffers(self, frame: np.ndarray, result: np.dtype) -> Sequence[np.ndarray]:
+        dtypes = [dtype.newbyteorder("=") for dtype in (frame.dtype, result)]
+        most = frame.size * max(dtype.itemsize for dtype in dtypes)
+        if self.pinned.shape[1] < most:
             import cupyx
 
             with self.backend.active():
-                self.pinned = cupyx.empty_pinned((2, 512 * math.ceil(frame.nbytes / 512)), np.uint8)
-        dtype = frame.dtype.newbyteorder("=")
-        return [half[: frame.nbytes].view(dtype).reshape(frame.shape) for half in self.pinned]
+                self.pinned = cupyx.empty_pinned((2, 512 * math.ceil(most / 512)), np.uint8)
+        halves = zip(self.pinned, dtypes, strict=True)
+        return [half.view(dtype)[: frame.size].reshape(frame.shape) for half, dtype in halves]
 
 
 class Streams:

@@ -83,11 +83,25 @@ def test_a_batch_takes_as_many_launches_as_one_image(machine):
     ]
 
 
-def test_estimating_copies_only_a_sample(machine):
-    image = noisy((1500, 1100)).astype("f4")
+def test_only_statistics_leave_the_device(machine):
+    image = noisy((700, 900)).astype("f4")
     model = gpu_nlm.estimate_noise(cuda.cupy().asarray(image))
-    assert machine.counts["downloaded"] <= 512 * 512 * 4
-    assert model == gpu_nlm.estimate_noise(image)
+    assert machine.counts["downloaded"] <= image.nbytes / 20
+    assert model.sigma == pytest.approx(gpu_nlm.estimate_noise(image).sigma, rel=1e-5)
+
+
+@pytest.mark.parametrize("code", ["u1", "f4"])
+def test_the_automatic_call_waits_once_however_many_items_it_has(machine, code):
+    batch = np.stack([noisy((32, 48), sigma) for sigma in (8, 11, 15)]).clip(0, 255).astype(code)
+    array, expected = (
+        cuda.cupy().asarray(batch),
+        denoise(batch, batch_axis=0, backend="cpu", **SMALL),
+    )
+    cuda.Cuda()
+    machine.counts.clear()
+    found = denoise(array, batch_axis=0, **SMALL)
+    assert machine.counts["waits"] == 1
+    assert_close(found.get(), expected, 1 if code == "u1" else 255e-4)
 
 
 def test_work_runs_on_the_arrays_device_and_the_callers_stream(machine):

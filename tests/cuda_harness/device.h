@@ -20,8 +20,15 @@ inline T shuffle(unsigned mask, T value, int from_lane, int line) {
     return __builtin_bit_cast(T, emulator_shuffle(mask, __builtin_bit_cast(unsigned, value), from_lane, line));
 }
 
+inline double shuffle(unsigned mask, double value, int from_lane, int line) {
+    const auto bits = __builtin_bit_cast(unsigned long long, value);
+    const unsigned long long high = emulator_shuffle(mask, bits >> 32, from_lane, line);
+    return __builtin_bit_cast(double, high << 32 | emulator_shuffle(mask, bits, from_lane, line));
+}
+
 #define __syncthreads() emulator_barrier(__LINE__)
 #define __shfl_sync(mask, value, lane) shuffle(mask, value, lane, __LINE__)
+#define __shfl_xor_sync(mask, value, by) shuffle(mask, value, int(threadIdx.x % 32) ^ (by), __LINE__)
 #define __shfl_up_sync(mask, value, by) shuffle(mask, value, int(threadIdx.x % 32) - (by), __LINE__)
 #define __shfl_down_sync(mask, value, by) shuffle(mask, value, int(threadIdx.x % 32) + (by), __LINE__)
 

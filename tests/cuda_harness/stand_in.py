@@ -71,7 +71,7 @@ class RawKernel:
         if len(args) != len(kernel.parameters):
             raise TypeError(f"{self._name} takes {len(kernel.parameters)} arguments")
 
-        strided = kernel.parameters[0][0] in ("Loading", "Storing")
+        strided = kernel.parameters[0][0] in ("Loading", "Storing", "Surveying", "Walk")
         values = [
             _bytes(arg, *kind, strided) for arg, kind in zip(args, kernel.parameters, strict=True)
         ]

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from ..images import assert_close
+from ..images import assert_close, psnr, scene
 from . import cases, record
 
 FOLDER = Path(__file__).parent / "cd90216"
@@ -30,7 +30,18 @@ def assert_as_released(found, name):
     assert_close(np.nan_to_num(found), np.nan_to_num(expected), tolerance)
 
 
-@pytest.mark.parametrize("name", cases.DENOISE)
+IMPROVED = ["best on grain"]
+"""Our own presets may change, if they come no further from the clean image."""
+
+
+@pytest.mark.parametrize("name", IMPROVED)
+def test_what_has_changed_is_no_worse(name):
+    found, released = cases.denoised(name, "cpu"), RESULTS[f"denoise {name}"]
+    clean = scene(found.shape)
+    assert psnr(found, clean) > psnr(released, clean) - 0.1
+
+
+@pytest.mark.parametrize("name", [name for name in cases.DENOISE if name not in IMPROVED])
 def test_denoise(backend, name):
     assert_as_released(cases.denoised(name, backend), f"denoise {name}")
 

@@ -60,17 +60,18 @@ def test_an_error_arrives_after_the_frames_before_it(backend, frames, error):
     assert_all_close(denoiser.map(FRAMES))
 
 
-def test_frames_overlap_and_each_waits_only_for_itself(machine):
+@pytest.mark.parametrize(("sigma", "waits"), [(15, 1), (None, 2)])
+def test_frames_overlap_and_each_waits_only_for_itself(machine, sigma, waits):
     cuda.Cuda()
     machine.counts.clear()
     machine.launches.clear()
-    results = Denoiser(backend="cuda", **SMALL).map([noisy((16, 16))] * 9)
+    results = Denoiser(sigma, backend="cuda", **SMALL).map([noisy((16, 16))] * 9)
     next(results)
     streams = {stream for *_, stream in machine.launches}
     assert len(streams) == 3
     assert sum(stream.mark() > stream._finished for stream in streams) == 2  # Still in flight.
     assert len(list(itertools.islice(results, 8))) == 8
-    assert machine.counts["waits"] == 9
+    assert machine.counts["waits"] == 9 * waits
 
 
 def test_memory_is_bounded_reused_and_not_leaked(machine):

@@ -16,6 +16,7 @@ from ..actions import (
     Conversion,
     Filter,
     Formula,
+    Level,
     Load,
     Store,
     Wiener,
@@ -23,6 +24,8 @@ from ..actions import (
 )
 from ..interface import Array, Backend, Leaves, Place, Planes, Tick
 from ..reference.patches import mirror
+from ..reference.survey import all_finite
+from ..statistics import TILE, Survey, Surveyed, tables
 from . import compiling, scratch
 
 TASK_PIXELS = 2**15
@@ -190,6 +193,41 @@ class Cpu(Backend):
             *geometry,
         )
         return result
+
+    def level(
+        self, level: Level, strengths: np.ndarray, place: Place, noisy: np.ndarray
+    ) -> np.ndarray:
+        items, _, *sides = noisy.shape
+        result = np.empty((items, 1, *sides), np.float32)
+        self._share_out(
+            "levels.level_rows",
+            scratch.row_tiles(items, tuple(sides)),
+            _row_memory,
+            result,
+            noisy,
+            _for_each_item(strengths.astype(np.float32), items),
+            np.array([place.origin, level.extent]),
+            task_pixels=2 * TASK_PIXELS,
+        )
+        return result
+
+    def survey(
+        self, survey: Survey, places: np.ndarray, pixels: Array, mask: Array | None, finite: bool
+    ) -> Surveyed:
+        tiles = np.empty((len(pixels), len(places), survey.columns(pixels.shape[1])), TILE)
+        self._share_out(
+            "survey.survey_tiles",
+            scratch.runs(1, len(pixels) * len(places), 64),
+            scratch.allocate_survey,
+            tiles.view(np.float64),
+            places.copy(),
+            tables(survey).astype(np.float32),
+            (survey.tall, survey.wide),
+            scratch.view(pixels),
+            None if mask is None else scratch.view(mask),
+            task_pixels=2048,
+        )
+        return Surveyed(tiles, not finite or all_finite(pixels))
 
     def _share_out(
         self,

@@ -120,6 +120,6 @@ def _quick_cache(function: Callable[..., None]) -> Any:
 @functools.cache
 def _fingerprint() -> int:
     folder = Path(__file__).parent
-    files = [*sorted(folder.glob("*.py")), folder.parent / "actions.py"]
-    files.append(folder.parent / "reference" / "stabilisers.py")
+    constants = ("actions.py", "statistics.py", "reference/stabilisers.py")
+    files = [*sorted(folder.glob("*.py")), *(folder.parent / name for name in constants)]
     return zlib.crc32(b"".join(file.read_bytes() for file in files))

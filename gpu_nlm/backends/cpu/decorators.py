@@ -42,3 +42,7 @@ _INNER = {
 
 step = numba.njit(**_INNER)
 inlined = numba.njit(forceinline=True, **_INNER)
+
+# LLVM vectorises a sum only if it may reorder it, and a minimum only if there is no NaN.
+reordered = numba.njit(fastmath={"reassoc"}, **_INNER)
+finite = numba.njit(fastmath={"nnan", "nsz", "ninf"}, **_INNER)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..actions import Filter, Wiener, cosines
+from ..statistics import SIDE
 
 # Tuned with benchmarks/cpu_speed.py. The rows that a strip works on should fit a 32 KB L1 cache,
 # and a tile's planes a 1 MB L2 cache.
@@ -220,15 +221,20 @@ def allocate_wiener(wiener: Wiener) -> np.ndarray:
     return memory
 
 
+def allocate_survey() -> np.ndarray:
+    """Doubles: four tiles of them, and then room for the floats of a vector of tiles, twice."""
+    return _aligned(8 * SIDE * SIDE + (2 * SIDE + 1) * BLOCK).view(np.float64)
+
+
 def row_tiles(items: int, sides: tuple[int, ...]) -> np.ndarray:
     """For loading and storing."""
     columns = min(sides[2], ROW_PIXELS)
     return _tiles(items, sides, (1, 64 * ROW_PIXELS // columns, columns))
 
 
-def runs(items: int, pixels: int) -> np.ndarray:
+def runs(items: int, pixels: int, most: int = 4096) -> np.ndarray:
     """Rows of an item, a start among its pixels and a count, few enough to stay in the cache."""
-    return _tiles(items, (pixels,), (4096,))
+    return _tiles(items, (pixels,), (most,))
 
 
 def _tiles(items: int, sizes: tuple[int, ...], steps: tuple[int, ...]) -> np.ndarray:

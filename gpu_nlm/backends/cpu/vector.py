@@ -101,6 +101,12 @@ def address(_: Any, array: Any) -> Any:
     return CPointer(array.dtype)(array), generate
 
 
+@intrinsic
+def moved(_: Any, pointer: Any, index: Any) -> Any:
+    """A pointer to the element at `index`."""
+    return pointer(pointer, types.intp), lambda _, builder, __, args: builder.gep(args[0], args[1:])
+
+
 def _rows(builder: Any, pointer: Any, index: Any) -> list[Any]:
     first = builder.gep(pointer, [index])
     rows = (builder.gep(first, [index.type(row * PITCH)]) for row in range(STRIP))

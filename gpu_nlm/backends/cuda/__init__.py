@@ -9,11 +9,37 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..actions import Action, Blur, Conversion, Filter, Formula, Load, Store, Tree, Wiener
+from ..actions import (
+    APART,
+    QUARTER,
+    ROUGH,
+    Action,
+    Blur,
+    Conversion,
+    Filter,
+    Formula,
+    Level,
+    Load,
+    Store,
+    Tree,
+    Wiener,
+)
 from ..check import self_check
 from ..interface import TOLERANCE, Array, Backend, BackendError, Leaves, Place, Planes, Tick
-from . import arguments, launches, machine, startup
-from .arguments import LOADING, OPERANDS, SHAPE, STORING, real_of, struct
+from . import arguments, launches, looking, machine, startup
+from .arguments import (
+    LEVELLING,
+    LOADING,
+    OPERANDS,
+    SHAPE,
+    STORING,
+    channels_of,
+    is_wide,
+    memory_order,
+    real_of,
+    strides_of,
+    struct,
+)
 from .launches import Launch, Reads
 from .sources import source
 
@@ -27,6 +53,7 @@ _SINGLE_KERNELS: dict[type, str] = {
     Store: "store_pixels",
     Wiener: "wiener_shrink",
     Blur: "blur_axis",
+    Level: "map_levels",
     Formula: "apply_formula",
 }
 
@@ -54,12 +81,12 @@ class Cuda(Backend):
         self, load: Load, strengths: np.ndarray, place: Place, pixels: Array, mask: Array | None
     ) -> Array:
         conversion, shape = load.conversion, (place.count(pixels), *pixels.shape[2:])
-        table = _conversion(conversion, strengths, place, _is_wide(pixels.dtype))
+        table = _conversion(conversion, strengths, place, is_wide(pixels.dtype))
         mask_type = None if mask is None else mask.dtype
         launch = launches.for_load(conversion, real_of(table), pixels.dtype, load.holes, mask_type)
-        planes = self._empty(shape, len(conversion.channels) + int(load.holes))
-        loading = struct(LOADING, *shape, _strides(pixels), _strides(mask), _channels(mask))
-        self._launch(
+        planes = self._planes(shape, len(conversion.channels) + int(load.holes))
+        loading = struct(LOADING, *shape, strides_of(pixels), strides_of(mask), channels_of(mask))
+        self.launch(
             launch, shape, loading, table.common, self._uploaded(table), pixels, mask, planes
         )
         return planes
@@ -68,16 +95,16 @@ class Cuda(Backend):
         self, store: Store, strengths: np.ndarray, place: Place, target: Array, *reads: Any
     ) -> None:
         pixels, valid = reads[0], reads[-1]
-        wide = _is_wide(pixels.dtype) or _is_wide(target.dtype)
+        wide = is_wide(pixels.dtype) or is_wide(target.dtype)
         table = _conversion(store.conversion, strengths, place, wide)
         launch = launches.for_store(store.conversion, real_of(table), pixels.dtype, target.dtype)
         part = (place.count(pixels), *target.shape[2:])
-        whole, strides = (part[0], *pixels.shape[2:]), (_strides(pixels), _strides(target))
-        storing = struct(STORING, *part, whole, *strides, place.corner, _channels(valid))
-        self._launch(launch, part, storing, table.common, self._uploaded(table), *reads, target)
+        whole, strides = (part[0], *pixels.shape[2:]), (strides_of(pixels), strides_of(target))
+        storing = struct(STORING, *part, whole, *strides, place.corner, channels_of(valid))
+        self.launch(launch, part, storing, table.common, self._uploaded(table), *reads, target)
 
     def filter(self, nlm: Filter, strengths: np.ndarray, planes: Planes, tick: Tick) -> Array:
-        reads = Reads.of(tuple(map(_channels, planes)), planes.values is planes.guide)
+        reads = Reads.of(tuple(map(channels_of, planes)), planes.values is planes.guide)
         return self._filter(launches.for_filter(nlm, reads, self.limits), nlm, strengths, planes)
 
     def filter_leaves(
@@ -102,8 +129,8 @@ class Cuda(Backend):
         named = {"table": self._uploaded(table), "common": table.common, **planes._asdict(), **more}
         for launch in steps:
             *read, written = launch.arguments
-            result = self._empty(shape, launch.channels(nlm, value_channels))
-            self._launch(launch, shape, problem, *map(named.get, read), result)
+            result = self._planes(shape, launch.channels(nlm, value_channels))
+            self.launch(launch, shape, problem, *map(named.get, read), result)
             named[written] = result
         return named["change"]
 
@@ -111,45 +138,61 @@ class Cuda(Backend):
         launch = launches.for_wiener(wiener, planes.scale is not None)
         shape, table = _channels_as_items(planes.values), arguments.spectrum(strengths)
         bank = arguments.bank(wiener.size, planes.values.shape[1])
-        change = self.xp.empty(planes.values.shape, np.float32)
+        change = self.empty(planes.values.shape, np.float32)
         rows = self._uploaded(table)
-        self._launch(
-            launch, shape, struct(SHAPE, *shape), bank, rows, table.common, *planes, change
-        )
+        self.launch(launch, shape, struct(SHAPE, *shape), bank, rows, table.common, *planes, change)
         return change
 
     def blur(self, blur: Blur, values: Array) -> Array:
-        shape, result = _channels_as_items(values), self.xp.empty(values.shape, np.float32)
+        shape, result = _channels_as_items(values), self.empty(values.shape, np.float32)
         bell = arguments.bell(blur)
-        self._launch(launches.BLUR, shape, struct(SHAPE, *shape), bell, values, result)
+        self.launch(launches.BLUR, shape, struct(SHAPE, *shape), bell, values, result)
         return result
 
     def apply(self, formula: Formula, strengths: np.ndarray, place: Place, *operands: Any) -> Array:
         shape = (len(operands[0]), *operands[0].shape[2:])
-        arrays = [*operands, *[None] * (6 - len(operands)), self._empty(shape, formula.channels)]
+        arrays = [*operands, *[None] * (6 - len(operands)), self._planes(shape, formula.channels)]
         table = arguments.numbers(strengths)
-        self._launch(
+        self.launch(
             launches.for_formula(formula.name),
             shape,
             struct(SHAPE, *shape),
-            struct(OPERANDS, tuple(map(_channels, arrays)), place.origin),
+            struct(OPERANDS, tuple(map(channels_of, arrays)), place.origin),
             self._uploaded(table),
             table.common,
             *arrays,
         )
         return arrays[-1]
 
-    def _launch(self, launch: Launch, shape: tuple[int, ...], *values: Any) -> None:
+    def level(self, level: Level, strengths: np.ndarray, place: Place, noisy: Array) -> Array:
+        shape, by_item = (len(noisy), *noisy.shape[2:]), len(strengths) > 1
+        where = place.origin, level.extent, strengths.shape[1:4]
+        limits = APART, ROUGH, QUARTER
+        levelling = struct(LEVELLING, *shape, noisy.shape[1], by_item, *where, *limits)
+        grid, sigma = self.bytes_of(strengths.astype(np.float32)), self._planes(shape, 1)
+        self.launch(launches.LEVELS, shape, levelling, grid, noisy, sigma)
+        return sigma
+
+    survey = looking.survey
+    extremes = looking.extremes
+
+    def empty(self, shape: tuple[int, ...], dtype: Any) -> Array:
+        return self.xp.empty(shape, dtype)
+
+    def bytes_of(self, table: np.ndarray) -> Array:
+        """On the device. CuPy copies through a pinned buffer of its own, so nothing waits."""
+        return self.xp.asarray(table.ravel().view(np.uint8))
+
+    def launch(self, launch: Launch, shape: tuple[int, ...], *values: Any) -> None:
         """`shape` is the items, depth, height and width that its tiles cover."""
         kernel, grid = _kernel(self.xp, self.device, launch), (launch.blocks(*shape),)
         kernel(grid, (launch.threads,), values, shared_mem=launch.shared_bytes)
 
-    def _empty(self, shape: tuple[int, ...], channels: int) -> Array:
-        return self.xp.empty((shape[0], channels, *shape[1:]), np.float32)
+    def _planes(self, shape: tuple[int, ...], channels: int) -> Array:
+        return self.empty((shape[0], channels, *shape[1:]), np.float32)
 
     def _uploaded(self, table: arguments.Table) -> Array | None:
-        """CuPy copies through a pinned buffer of its own, so nothing waits."""
-        return None if table.rows is None else self.xp.asarray(table.rows)
+        return None if table.rows is None else self.bytes_of(table.rows)
 
     def scratch_planes(self, action: Action, channels: tuple[int, ...], shared: bool) -> int:
         if not isinstance(action, Filter):
@@ -190,7 +233,7 @@ class Cuda(Backend):
         distinct = array[tuple(slice(None) if stride else slice(1) for stride in array.strides)]
         order = memory_order(distinct)
         host = np.ascontiguousarray(distinct.transpose(order), self.held_as(array.dtype))
-        uploaded = self.xp.empty(host.shape, host.dtype)
+        uploaded = self.empty(host.shape, host.dtype)
         uploaded.set(host)
         uploaded = uploaded.transpose(np.argsort(order).tolist())
         return (
@@ -264,29 +307,11 @@ def _kernel(xp: ModuleType, device: int, launch: Launch) -> Any:
     return kernel
 
 
-def memory_order(array: Array) -> list[int]:
-    """Axes from slowest to fastest. Copies keep this order, so the GPU does the transposing."""
-    return sorted(range(array.ndim), key=lambda axis: -abs(array.strides[axis]))
-
-
 def _conversion(
     conversion: Conversion, strengths: np.ndarray, place: Place, wide: bool
 ) -> arguments.Table:
     items = None if place.items is None else place.items.astype(np.int64).tobytes()
     return arguments.conversion(strengths, conversion, items, wide)
-
-
-def _is_wide(dtype: np.dtype) -> bool:
-    """Whether a float32 would lose some of its values."""
-    return dtype.itemsize > (4 if dtype.kind == "f" else 2)
-
-
-def _strides(array: Array | None) -> tuple[tuple[int, ...]]:
-    return ((0,) * 5 if array is None else array.strides,)
-
-
-def _channels(planes: Array | None) -> int:
-    return 0 if planes is None else planes.shape[1]
 
 
 def _channels_as_items(planes: Array) -> tuple[int, ...]:

@@ -19,6 +19,7 @@ from ..actions import (
     cosines,
     exponents,
 )
+from ..interface import Array
 
 _SHAPE: list[Any] = [("items", "i4"), ("depth", "i4"), ("height", "i4"), ("width", "i4")]
 SHAPE = np.dtype(_SHAPE)
@@ -64,6 +65,23 @@ SPECTRUM = np.dtype([("inverse", "f4", 16)])
 BELL = np.dtype([("axis", "i4"), ("radius", "i4"), ("taps", "f4", 2 * MAX_PATCH_RADIUS + 3)])
 NUMBERS = np.dtype([("k", "f4", 3)])
 OPERANDS = np.dtype([("channels", "i4", 7), ("origin", "i4", 3)])
+LEVELLING = np.dtype(
+    [
+        *_SHAPE,
+        *((name, "i4") for name in ("channels", "by_item")),
+        *((name, "i4", 3) for name in ("origin", "extent", "cells")),
+        *((name, "f4", 2) for name in ("apart", "rough")),
+        ("quarter", "f4"),
+    ]
+)
+SURVEYING = np.dtype(
+    [
+        *((name, "i4") for name in ("places", "channels", "mask_channels", "tall", "wide")),
+        *((name, STRIDES) for name in ("pixels", "mask")),
+    ],
+    align=True,
+)
+WALK = np.dtype([("sizes", "i8", 5), ("count", "i8"), ("threads", "i8"), ("strides", STRIDES)])
 
 COMMON_CHANNELS = 4
 
@@ -139,7 +157,7 @@ def _remembered(pack: Callable[..., Table]) -> Callable[..., Table]:
 
 def _table(floats: np.ndarray, dtype: np.dtype) -> Table:
     rows = np.ascontiguousarray(floats, np.float32).view(dtype)[:, 0]
-    return Table(_by_value(rows[:1]), rows.view(np.uint8) if len(rows) > 1 else None)
+    return Table(_by_value(rows[:1]), rows if len(rows) > 1 else None)
 
 
 @_remembered
@@ -174,7 +192,7 @@ def conversion(strengths: np.ndarray, action: Conversion, items: bytes | None, w
     common["channels"], common["planes"] = channels, len(action.channels)
     common["by_item"] = count > 1
     if count > 1 or channels > COMMON_CHANNELS:
-        return Table(_by_value(common), rows.ravel().view(np.uint8))
+        return Table(_by_value(common), rows)
     common["common"][:, :channels] = rows
     return Table(_by_value(common), None)
 
@@ -182,3 +200,21 @@ def conversion(strengths: np.ndarray, action: Conversion, items: bytes | None, w
 def real_of(table: Table) -> str:
     """The REAL of a conversion's table."""
     return "float32" if table.common.itemsize == CONVERSION["float32"].itemsize else "float64"
+
+
+def is_wide(dtype: np.dtype) -> bool:
+    """Whether a float32 would lose some of its values."""
+    return dtype.itemsize > (4 if dtype.kind == "f" else 2)
+
+
+def strides_of(array: Array | None) -> tuple[tuple[int, ...]]:
+    return ((0,) * 5 if array is None else array.strides,)
+
+
+def channels_of(array: Array | None) -> int:
+    return 0 if array is None else array.shape[1]
+
+
+def memory_order(array: Array) -> list[int]:
+    """Axes from slowest to fastest. Copies keep this order, so the GPU does the transposing."""
+    return sorted(range(array.ndim), key=lambda axis: -abs(array.strides[axis]))

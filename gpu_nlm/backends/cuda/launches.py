@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..actions import Conversion, Filter, Radii, Wiener
+from ..statistics import SIDE
 from .sources import OPTIONS
 
 LANES = 32
@@ -51,6 +52,7 @@ STRENGTHS = ("table", "common")
 NORMS = Launch("norms.cu", "patch_norms", (*STRENGTHS, "guide", "norms"))
 FOLD = Launch("fold.cu", "fold_slices", ("parts", "change"))
 BLUR = Launch("blur.cu", "blur_axis")
+LEVELS = Launch("levels.cu", "map_levels")
 
 
 class Reads(NamedTuple):
@@ -97,10 +99,27 @@ def _converting(conversion: Conversion, real: str, **defines: object) -> tuple[s
 def for_load(
     conversion: Conversion, real: str, pixel: np.dtype, holes: bool, mask: np.dtype | None
 ) -> Launch:
-    # A mask is only compared with 0, so all those of one byte are alike.
-    mask_type = "uint8" if mask is None or mask.itemsize == 1 else mask.name
-    options = _converting(conversion, real, PIXEL=pixel.name, MASK=mask_type, HOLES=holes)
+    options = _converting(conversion, real, PIXEL=pixel.name, MASK=_mask_type(mask), HOLES=holes)
     return Launch("load.cu", "load_pixels", options=options)
+
+
+def _mask_type(mask: np.dtype | None) -> str:
+    """A mask is only compared with 0, so all those of one byte are alike."""
+    return "uint8" if mask is None or mask.itemsize == 1 else mask.name
+
+
+@functools.cache
+def for_survey(pixel: np.dtype, mask: np.dtype | None) -> Launch:
+    """A block for each item of the shape that it is launched with."""
+    options = _converting(Conversion(()), "float64", PIXEL=pixel.name, MASK=_mask_type(mask))
+    return Launch("survey.cu", "survey_tiles", (), options, (1, 1), LANES, 2 * 4 * SIDE * SIDE)
+
+
+@functools.cache
+def for_extremes(pixel: np.dtype, real: str) -> Launch:
+    """Likewise."""
+    options = _converting(Conversion(()), real, PIXEL=pixel.name)
+    return Launch("extremes.cu", "find_extremes", (), options, (1, 1))
 
 
 @functools.lru_cache(256)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..actions import CENTER_FLOOR, Action, Filter
 from ..interface import Backend, Planes, Tick
-from . import convert, formulas, leaves, wiener
+from . import convert, formulas, leaves, levels, survey, wiener
 from .patches import blur, by_item, mirror, patch_sum, shifted
 
 
@@ -20,8 +20,8 @@ class Reference(Backend):
         total = largest = np.zeros(())
         for _, weight in weights(nlm, strengths, planes, lambda done: tick(done / 2)):
             total, largest = total + weight, np.maximum(largest, weight)
-        center = largest if nlm.center_is_max else by_item(strengths)["center"]
-        total = total + np.maximum(center, CENTER_FLOOR)
+        center = np.maximum(by_item(strengths)["center"], CENTER_FLOOR)
+        total = total + (np.maximum(largest, center) if nlm.center_is_max else center)
 
         # Each candidate pulls a pixel towards itself by its share of Z. Patchwise, that share is
         # the mean over the patches that cover the pixel. Pixelwise, the box is one pixel.
@@ -38,6 +38,8 @@ class Reference(Backend):
     filter_leaves = staticmethod(leaves.filter_leaves)
     shrink = staticmethod(wiener.shrink)
     blur = staticmethod(blur)
+    level = staticmethod(levels.level)
+    survey = staticmethod(survey.survey)
     apply = staticmethod(formulas.apply)
 
     def scratch_planes(self, action: Action, channels: tuple[int, ...], shared: bool) -> int:

@@ -29,6 +29,6 @@ def filter_leaves(nlm: Filter, strengths: np.ndarray, planes: Planes, leaves: Le
         if nlm.prunes:
             norms = np.sqrt((g * theirs**2).sum((1, 2, 3)))
             weight[abs(norms - np.sqrt((g * own**2).sum())) * both_scales > s["prune"]] = 0
-        center = max(weight.max(initial=0) if nlm.center_is_max else s["center"], CENTER_FLOOR)
+        center = max(weight.max(initial=0) if nlm.center_is_max else 0, s["center"], CENTER_FLOOR)
         change[:, pixel] = (flat[:, others] - flat[:, [pixel]]) @ weight / (weight.sum() + center)
     return change.reshape(values.shape)

@@ -7,6 +7,7 @@ from gpu_nlm.backends.actions import FORMULAS, STABILISERS, Conversion, Wiener
 from gpu_nlm.backends.cuda import arguments, launches
 from gpu_nlm.backends.cuda.launches import Reads
 from gpu_nlm.backends.cuda.sources import FOLDER, OPTIONS, source
+from gpu_nlm.backends.statistics import TILE
 
 pytest.importorskip("cupy_backends.cuda.libs.nvrtc", reason="NVRTC comes with the CUDA extras")
 
@@ -26,7 +27,7 @@ def other_variants(device):
         for nlm, shape, values in map(CASES.get, [*names, "as scikit-image"])
         for launch in launches.for_filter(nlm.action, Reads(shape[1], values, values > 0), device)
     ]
-    found += [*launches.for_leaves(CASES["batch"][0].action), launches.BLUR]
+    found += [*launches.for_leaves(CASES["batch"][0].action), launches.BLUR, launches.LEVELS]
     found += [launches.for_wiener(Wiener(12), scaled=True), *map(launches.for_formula, FORMULAS)]
     for index, code in enumerate(
         ["u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f2", "f4", "f8"]
@@ -36,6 +37,8 @@ def other_variants(device):
         real = "float64" if dtype.itemsize > 2 and code != "f4" else "float32"
         found.append(launches.for_load(conversion, real, dtype, index % 2 == 0, dtype))
         found.append(launches.for_store(conversion, real, dtype, dtype))
+        if code in ("u1", "f2", "i8"):
+            found += [launches.for_survey(dtype, dtype), launches.for_extremes(dtype, real)]
     return list(dict.fromkeys(found))
 
 
@@ -85,6 +88,9 @@ STRUCTS = [
         launches.for_wiener(Wiener(2), False),
         {"Bank": arguments.BANK, "Spectrum": arguments.SPECTRUM},
     ),
+    (launches.LEVELS, {"Levelling": arguments.LEVELLING}),
+    (launches.for_survey(U1, None), {"Surveying": arguments.SURVEYING, "Tile": TILE}),
+    (launches.for_extremes(U1, "float32"), {"Walk": arguments.WALK}),
     (launches.BLUR, {"Bell": arguments.BELL}),
     (launches.for_formula("mix"), {"Numbers": arguments.NUMBERS, "Operands": arguments.OPERANDS}),
     (STORES["float32"], {"Storing": arguments.STORING, "Strides": arguments.STRIDES}),

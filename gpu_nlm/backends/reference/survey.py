@@ -1,0 +1,81 @@
+"""The statistics of tiles, in float64 NumPy."""
+
+import numpy as np
+
+from ..statistics import TIE, TILE, Survey, Surveyed, tables
+
+PIXELS = (-2, -1)
+
+
+def survey(
+    survey: Survey, places: np.ndarray, pixels: np.ndarray, mask: np.ndarray | None, finite: bool
+) -> Surveyed:
+    tiles = np.zeros((len(pixels), len(places), survey.columns(pixels.shape[1])), TILE)
+    for item, found in enumerate(tiles):
+        values = cut(survey, places, pixels[item]).astype(float)
+        if mask is not None:
+            values = np.where(cut(survey, places, mask[item]).all(1, keepdims=True), values, np.nan)
+        if pixels.shape[1] > 1:
+            values = np.concatenate([values, (values / pixels.shape[1]).sum(1, keepdims=True)], 1)
+        _measure(survey, values, found)
+    return Surveyed(tiles, not finite or all_finite(pixels))
+
+
+def all_finite(pixels: np.ndarray) -> bool:
+    return bool(np.isfinite([pixels.min(), pixels.max()]).all())
+
+
+def cut(survey: Survey, places: np.ndarray, pixels: np.ndarray) -> np.ndarray:
+    """The tiles of one item, with axes (place, channel, y, x)."""
+    z, y, x, step = places.T[..., None, None]
+    down, across = np.ogrid[: survey.tall, : survey.wide]
+    return pixels[:, z, y + step * down, x + step * across].swapaxes(0, 1)
+
+
+def _measure(survey: Survey, values: np.ndarray, found: np.ndarray) -> None:
+    valid = np.isfinite(values)
+    low = values.min(PIXELS, where=valid, initial=np.inf)
+    span = (values.max(PIXELS, where=valid, initial=-np.inf) - low).clip(0)
+    found["valid"] = valid.mean(PIXELS)
+    found["low"] = np.where(valid.any(PIXELS), low, 0)
+    varies = (span > 1e-300) & (span < 1e300)
+    scaled = (values[varies] - low[varies, None, None]) / span[varies, None, None]
+    tile = _filled(np.where(valid[varies], scaled, 0), valid[varies])
+
+    squares = np.diff(np.diff(tile, axis=1), axis=2) ** 2 / 4
+    rows, columns = min(survey.tall, 4), min(survey.wide, 4)
+    blocks = [
+        squares[:, y : y + rows - 1, x : x + columns - 1].mean(PIXELS)
+        for y in range(0, survey.tall - rows + 1, 4)
+        for x in range(0, survey.wide - columns + 1, 4)
+    ]
+    down, across, *bands = tables(survey)
+    power = (down[:, : survey.tall] @ tile @ across[:, : survey.wide].T) ** 2
+    measured = {
+        "span": span[varies],
+        "mean": tile.mean(PIXELS),
+        "gap": tile.min(PIXELS, where=tile > TIE, initial=1),
+        "at_low": (tile <= TIE).mean(PIXELS),
+        "at_high": (tile >= 1 - TIE).mean(PIXELS),
+        "ties": (squares <= TIE**2).mean(PIXELS),
+        "kurtosis": (squares**2).mean(PIXELS) / (squares.mean(PIXELS) + TIE**2) ** 2,
+        "calm": np.min(blocks, 0),
+        "bands": np.tensordot(power, np.array(bands), (PIXELS, PIXELS)),
+    }
+    for name, column in measured.items():
+        found[name][varies] = column
+
+
+def _filled(tile: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    """A hole, which is 0, takes the mean of the valid pixels among its four neighbours, or 1/2."""
+    if valid.all():
+        return tile
+
+    def around(array: np.ndarray) -> np.ndarray:
+        padded = np.pad(array.astype(float), [(0, 0), (1, 1), (1, 1)])
+        return (
+            padded[:, :-2, 1:-1] + padded[:, 2:, 1:-1] + padded[:, 1:-1, :-2] + padded[:, 1:-1, 2:]
+        )
+
+    count = around(valid)
+    return np.where(valid, tile, np.where(count, around(tile) / count.clip(1), 0.5))

@@ -1,0 +1,125 @@
+"""The statistics of tiles, the extremes of an array, and the map made from a coarse grid."""
+
+import numpy as np
+import pytest
+
+from gpu_nlm import backends
+from gpu_nlm.arrays import samples
+from gpu_nlm.backends.actions import Level
+from gpu_nlm.backends.interface import Place
+from gpu_nlm.backends.statistics import RINGS, TILE, Survey
+
+from ..images import assert_close, noisy
+from .problems import computed
+
+FULL = Survey(16, 16)
+PLACES = np.array([(z, 3 * n, 5 * n, 1 + n % 2) for z in (0, 1) for n in range(6)], np.int32)
+ONE = np.array([[0, 0, 0, 1]], np.int32)
+
+
+def surveyed(name, pixels, survey=FULL, places=PLACES, mask=None, finite=False):
+    backend = backends.select(name)
+    with backend.active():
+        held = (array if array is None else backend.fetch(array) for array in (pixels, mask))
+        return backend.survey(survey, places, *held, finite)
+
+
+def awkward(code):
+    pixels = noisy((2, 3, 2, 48, 60)).clip(60, 200)
+    pixels[0, 1, 0] = 7
+    return pixels.astype(code)[..., ::-1]
+
+
+@pytest.mark.parametrize("backend", ["cuda", "cpu"], indirect=True)
+@pytest.mark.parametrize(
+    ("code", "survey", "holes"),
+    [
+        ("u1", FULL, False),
+        ("f4", FULL, True),
+        ("f4", Survey(3, 9), True),
+        ("u1", Survey(7, 2), False),
+    ],
+)
+def test_statistics_match_the_reference(backend, code, survey, holes):
+    pixels, mask = awkward(code), None
+    if holes:
+        pixels[noisy(pixels.shape, seed=3) % 9 < 1] = np.nan
+        pixels[1, 2, 1] = np.inf
+        mask = noisy((2, 2, 2, 48, 60), seed=5) % 9 > 1
+    found, expected = (
+        surveyed(name, pixels, survey, mask=mask).tiles for name in (backend, "numpy")
+    )
+    assert (expected["span"] == 0).any()
+    for name in TILE.names:
+        # The channels' mean is not exact in floats, so only its smooth statistics must agree.
+        part = np.s_[..., :3] if name in ("gap", "ties", "at_low", "at_high") else ...
+        assert_close(found[name][part], expected[name][part], 1e-6 + 1e-4 * expected[name][part])
+
+
+def test_the_statistics_of_a_known_tile(backend):
+    pixels = np.full((1, 1, 1, 16, 16), 1e9)
+    pixels[..., 5, 5], pixels[..., 10, 9] = 1e9 + 8, 1e9 + 2
+    tile = surveyed(backend, pixels, places=ONE).tiles[0, 0, 0]
+    kurtosis = (1 + 4.0**-4) / (1 + 4.0**-2) ** 2 * 225 / 4
+    expected = [1e9, 8, 1.25 / 256, 1 / 4, 254 / 256, 1 / 256, 1, 217 / 225, kurtosis, 0]
+    assert tile.tolist()[:-1] == pytest.approx(expected, rel=1e-5)
+
+
+def test_white_noise_has_its_variance_in_every_ring_whatever_ramp_lies_under_it():
+    ramp = np.add.outer(np.arange(16) * 9, np.arange(16) * 4)
+    tiles = surveyed(
+        "cpu", np.random.default_rng(0).normal(ramp, 3, (3000, 1, 1, 16, 16)), places=ONE
+    )[0]
+    variances = (tiles["bands"] * tiles["span"][..., None] ** 2).mean((0, 1, 2))
+    assert variances[:RINGS] == pytest.approx([9] * RINGS, rel=0.04)
+
+
+@pytest.mark.parametrize("bad", [1, np.nan, -np.inf])
+def test_a_survey_says_whether_all_pixels_are_finite(backend, bad):
+    pixels = awkward("f4")
+    pixels[1, 2, 1, 47, 0] = bad
+    assert surveyed(backend, pixels, places=ONE, finite=True).finite == (bad == 1)
+
+
+@pytest.mark.parametrize(
+    "view",
+    [lambda a: a, lambda a: a[:, ::-2, :, 1::3], lambda a: a.transpose([4, 2, 0, 3, 1])[3:]],
+    ids=["contiguous", "sliced", "transposed"],
+)
+def test_extremes_of_a_device_array(cupy, view):
+    pixels = noisy((2, 3, 2, 48, 60)).astype("f4")
+    assert samples.extremes(view(cupy.asarray(pixels))) == (view(pixels).min(), view(pixels).max())
+
+
+def test_extremes_of_a_strided_array_take_many_blocks(machine):
+    array, grids = backends.select("cuda").fetch(np.ones((1, 1, 1, 600, 900), "f4")), []
+    machine.blocks_to_run = lambda blocks: grids.append(len(blocks)) or range(0)
+    samples.extremes(array[..., ::2])
+    assert grids == [66]
+
+
+def levelled(name, noise, grid, origin=(0, 0, 0), extent=None):
+    level, place = Level(extent or noise.shape[2:]), Place(origin=origin)
+    return computed(name, lambda on, held: on.level(level, grid, place, held), noise)
+
+
+@pytest.mark.parametrize("backend", ["cuda", "cpu"], indirect=True)
+@pytest.mark.parametrize("rows", [1, 2])
+def test_levels_match_the_reference(backend, rows):
+    rng = np.random.default_rng(0)
+    noise, own = rng.normal(size=(2, 3, 3, 20, 45)), rng.uniform(0.7, 1.5, (rows, 2, 3, 7))
+    grid = np.stack(
+        [own, own * rng.uniform(0, 1, own.shape), own * rng.uniform(1, 2, own.shape)], -1
+    )
+    where = (1, 9, 30), (5, 29, 80)
+    assert_close(
+        levelled(backend, noise, grid, *where), levelled("numpy", noise, grid, *where), 1e-4
+    )
+
+
+def test_the_roughness_finds_the_border_within_a_cell():
+    sigma = np.where(np.arange(64) < 21, 1, 8)
+    noise = sigma * np.random.default_rng(0).normal(size=(1, 3, 1, 40, 64))
+    grid = np.array([[1, 1, 1], [20, 1, 64], [64, 64, 64], [64, 64, 64.0]]).reshape(1, 1, 1, 4, 3)
+    found = np.median(levelled("numpy", noise, grid)[0, 0, 0], 0)
+    assert set(np.flatnonzero(abs(found - sigma) > 0.1)) <= {21, 22}

@@ -1,0 +1,219 @@
+"""With no arguments, `denoise` does no harm, and finds the noise wherever it is."""
+
+import warnings
+
+import cv2
+import numpy as np
+import pytest
+from PIL import Image
+from scipy import ndimage
+from skimage import data as photographs
+
+from benchmarks import scenes
+from benchmarks.common import as_bytes
+from gpu_nlm import Denoiser, NoiseModel, denoise, estimate_noise
+
+from ..images import SMALL, assert_close, psnr, scene
+
+CAMERA = photographs.camera()[:256, 128:384].astype(float)
+CAT = photographs.chelsea()[22:278, 100:356].astype(float)
+Y, X = np.indices(CAMERA.shape)
+
+
+def rng():
+    return np.random.default_rng(7)
+
+
+def spoiled(clean, sigma):
+    return as_bytes(clean + (rng().normal(size=clean.shape).T * np.transpose(sigma)).T)
+
+
+def gain(clean, image, where=..., **options):
+    return psnr(denoise(image, **options)[where], clean[where]) - psnr(image[where], clean[where])
+
+
+GRAPHICS = {
+    "small text": lambda: scenes.page(rng(), 9),
+    "text with margins": lambda: scenes.page(rng(), 11, margin=100),
+    "light text": lambda: scenes.page(rng(), 13, 212, 30),
+    "screenshot": lambda: scenes.screenshot(rng(), dark=False),
+    "dark screenshot": lambda: scenes.screenshot(rng(), dark=True),
+    "drawing": lambda: scenes.drawing(rng(), 150, smooth=True),
+    "plot": lambda: scenes.plot(rng(), 5000),
+    **{name: lambda name=name: scenes.patterns(rng())[name] for name in scenes.patterns(rng())},
+}
+
+
+@pytest.mark.parametrize("name", GRAPHICS)
+def test_clean_graphics_are_kept(name):
+    image = as_bytes(GRAPHICS[name]())
+    assert psnr(denoise(image), image) > 40
+
+
+@pytest.mark.parametrize("regions", [40, 4000])
+def test_labels_are_kept(regions):
+    image = scenes.labels(rng(), regions)
+    assert np.array_equal(denoise(image), image)
+
+
+@pytest.mark.parametrize("sigma", [2, 5])
+@pytest.mark.parametrize("name", ["grass", "gravel", "brick"])
+def test_texture_is_not_taken_for_noise(name, sigma):
+    clean = getattr(photographs, name)()
+    assert gain(clean, spoiled(clean, sigma)) > -0.3
+
+
+def test_jpeg_text_is_not_worse():
+    page = scenes.page(rng(), 12, 212, 30, margin=100)
+    assert gain(page, scenes.through_jpeg(page, 85)) > -0.1
+
+
+@pytest.mark.parametrize(("size", "margin", "sigma"), [(12, 100, 3), (16, 0, 10), (14, 0, 20)])
+def test_noise_on_text_is_removed(size, margin, sigma):
+    page = scenes.page(rng(), size, 200, 60, margin)
+    image = spoiled(page, sigma)
+    assert estimate_noise(image).sigma == pytest.approx(sigma, rel=0.2)
+    assert gain(page, image) > 2
+
+
+def test_a_crowded_star_field_gains():
+    sky = scenes.stars(rng(), 11000, 1)
+    assert gain(sky, rng().poisson(sky).astype("f4")) > 1
+
+
+def test_an_object_in_loud_noise_is_spared_and_the_noise_removed():
+    inside = np.hypot(Y - 128, X - 128) < 90
+    clean = np.where(inside[..., None], CAT, 128)
+    image = spoiled(clean, np.where(inside, 3, 40))
+    assert gain(clean, image, inside) > 0
+    assert gain(clean, image, ~inside) > 12
+
+
+@pytest.mark.parametrize("clean", [CAMERA, CAT], ids=["gray", "colour"])
+@pytest.mark.parametrize(
+    "sigma",
+    [3 + 22 * X / 255, np.where(Y < 45, 2, 15), np.where(abs(X - 100) < 30, 3, 20)],
+    ids=["ramp", "strip", "band"],
+)
+def test_a_varying_level_is_followed(clean, sigma):
+    image = spoiled(clean, sigma)
+    assert gain(clean, image) > gain(clean, image, sigma=sigma) - 0.7
+
+
+@pytest.mark.parametrize("level", [16, 128])
+def test_bars_do_not_weaken_it(level):
+    clean = np.pad(CAMERA[:150], [(50, 50), (0, 0)], constant_values=level)
+    image = spoiled(
+        clean, np.pad(np.full((150, 256), 12.0), [(50, 50), (0, 0)], constant_values=0.5)
+    )
+    assert gain(clean, image, np.s_[50:-50]) > gain(clean[50:-50], image[50:-50]) - 1
+
+
+def test_a_body_is_denoised_beside_quieter_air_and_the_padding_kept():
+    phantom = photographs.shepp_logan_phantom()
+    body = ndimage.binary_fill_holes(phantom > 0.9)
+    clean = np.where(phantom > 0.9, 1000, np.where(body, phantom * 300 - 20, -1000))
+    scan = np.rint(clean + rng().normal(size=clean.shape) * np.where(body, 20, 5)).astype("i2")
+    padding = np.hypot(*(np.indices(scan.shape) - 200)) >= 198
+    scan[padding] = -3024
+    assert gain(clean, scan, body) > 10
+    assert (denoise(scan)[padding] == -3024).all()
+
+
+def test_the_level_follows_the_scenes():
+    clean = np.stack([CAMERA[:128, 100:228]] * 4 + [CAT[:128, :128, 1]] * 4)
+    video = spoiled(clean, np.repeat([3, 20], 4))
+    model = estimate_noise(video, time_axis=0)
+    levels = model.sigma * np.median(model.variation, (1, 2))
+    assert levels == pytest.approx([3] * 4 + [20] * 4, rel=0.2)
+    assert gain(clean, video, np.s_[4:], time_axis=0) > 7
+
+
+@pytest.mark.parametrize(
+    ("factor", "way"), [(2, cv2.INTER_NEAREST), (3, cv2.INTER_NEAREST), (4, cv2.INTER_CUBIC)]
+)
+def test_enlarged_grain_is_removed(factor, way):
+    small = photographs.camera()[50:200, 150:300]
+    pair = (
+        cv2.resize(a, None, fx=factor, fy=factor, interpolation=way)
+        for a in (small, spoiled(small, 20))
+    )
+    assert gain(*pair) > 3
+
+
+@pytest.mark.parametrize("flat", [False, True])
+@pytest.mark.parametrize("step", [1, 37.5])
+def test_a_tenth_of_a_photon_is_denoised(flat, step):
+    rate = np.full(CAMERA.shape, 0.1) if flat else CAMERA * 0.1 / CAMERA.mean()
+    image = step * rng().poisson(rate).astype("f4")
+    model = estimate_noise(image)
+    assert (model.kind, model.gain) == ("poisson", pytest.approx([step]))
+    assert gain(step * rate, image) > 15
+
+
+@pytest.mark.parametrize(
+    "rate", [CAMERA * 0.6 / 255, np.full(CAMERA.shape, 2.4)], ids=["scene", "flat"]
+)
+def test_low_counts_warn_and_keep_their_flux_as_floats(rate):
+    counts = rng().poisson(rate).astype("u2")
+    with pytest.warns(UserWarning, match="dtype=") as said:
+        denoise(counts)
+    assert said[0].filename == __file__
+    found = denoise(counts, dtype="float32")
+    assert (found.dtype, found.sum()) == ("f4", pytest.approx(counts.sum(), rel=0.03))
+
+
+def test_high_counts_do_not_warn():
+    with warnings.catch_warnings(action="error"):
+        assert denoise(rng().poisson(CAMERA).astype("u2")).dtype == "u2"
+
+
+def test_a_palette_is_expanded():
+    image = Image.fromarray(spoiled(CAT, 10)).quantize(256)
+    assert np.array_equal(denoise(image), denoise(np.array(image.convert("RGB"))))
+    image.info["transparency"] = 3
+    assert denoise(image, 10).shape == (256, 256, 4)
+
+
+RAMP = scene((96, 128)) + (3 + np.arange(128) / 5) * rng().normal(size=(96, 128))
+
+
+def test_a_model_is_taken_as_sigma_and_gives_what_the_automatic_call_does():
+    for image in (RAMP, spoiled(CAT, 9), rng().poisson(CAMERA).astype("f4")):
+        assert np.array_equal(denoise(image, estimate_noise(image)), denoise(image))
+    with pytest.raises(ValueError, match="Leave out noise"):
+        denoise(RAMP, NoiseModel("gaussian", 3), noise="rician")
+
+
+def test_a_varying_model_agrees_across_back_ends(backend):
+    image = RAMP[:64]
+    assert estimate_noise(image).variation
+    found, expected = (denoise(image, prune=np.inf, backend=b, **SMALL) for b in (backend, "numpy"))
+    assert_close(found, expected, 255e-4)
+
+
+def test_blocks_chunks_and_batches_equal_the_whole_under_a_varying_level(monkeypatch):
+    import dask.array as da
+
+    whole, even = denoise(RAMP), scene((96, 128)) + 9 * rng().normal(size=(96, 128))
+    assert_close(denoise(da.from_array(RAMP, (40, 50))).compute(), whole, 1e-9)
+    batch = denoise(np.stack([RAMP, even, RAMP[:, ::-1]]), batch_axis=0)
+    assert_close(batch, np.stack([whole, denoise(even), denoise(RAMP[:, ::-1])]), 1e-3)
+    monkeypatch.setattr("gpu_nlm.backends.cpu.Cpu.budget", lambda self, wanted: wanted // 4)
+    assert_close(denoise(RAMP), whole, 1e-9)
+
+
+def test_a_model_with_cells_is_stretched_over_any_image():
+    model, image = (
+        NoiseModel("gaussian", 15, variation=[[[0, 1]]]),
+        scene((30, 200)) + 15 * rng().normal(size=(30, 200)),
+    )
+    changed = (Denoiser(model)(image) != image).any(0)
+    assert changed[110:].all()
+    assert estimate_noise(Denoiser(model)(image)[:, 110:]).sigma < 5
+
+
+@pytest.mark.parametrize("shape", [(1, 4000), (4000, 1), (6, 600), (40, 9, 9)])
+def test_thin_images_are_measured(shape):
+    image = scene(shape) / 4 + 10 * rng().normal(size=shape)
+    assert estimate_noise(image).sigma == pytest.approx(10, rel=0.12)

@@ -1,0 +1,82 @@
+"""`strength` and `dtype`."""
+
+import itertools
+
+import dask.array as da
+import numpy as np
+import pytest
+
+from gpu_nlm import Denoiser, NoiseModel, denoise
+
+from .images import SMALL, assert_close, noisy
+
+IMAGE = noisy((12, 20, 3)).clip(0, 255).astype("u1")
+
+
+@pytest.mark.parametrize("preset", ["fast", "balanced", "best", "classic"])
+@pytest.mark.parametrize("sigma", [15, None])
+def test_more_strength_removes_more_and_0_nothing(preset, sigma):
+    image = noisy((64, 64))
+    removed = [
+        np.std(denoise(image, sigma, preset=preset, strength=s) - image) for s in (0, 0.5, 1, 2)
+    ]
+    assert removed[0] == 0
+    assert removed[1] == pytest.approx(removed[2] / 2)
+    assert all(a < b for a, b in itertools.pairwise(removed))
+
+
+def test_twice_the_strength_is_twice_h_and_prune(backend):
+    image, shared = noisy((9, 12)), {"backend": backend, **SMALL}
+    found = denoise(image, 15, h=7, prune=6, strength=2, **shared)
+    assert_close(found, denoise(image, 15, h=14, prune=12, **shared), 1e-3)
+
+
+@pytest.mark.parametrize("strength", [0.5, 2])
+def test_strength_leaves_the_bias_correction(strength):
+    counts = np.random.default_rng(0).poisson(4, (200, 200)).astype(float)
+    found = denoise(counts, NoiseModel("poisson", 2, gain=1), strength=strength)
+    assert found.mean() == pytest.approx(4, rel=0.02)
+
+
+def test_dtype_gives_the_unrounded_result_in_the_same_units(backend):
+    shared = {"sigma": 15, "backend": backend, **SMALL}
+    exact = denoise(IMAGE.astype(float), data_range=255, **shared | {"backend": "numpy"})
+    denoiser, out = Denoiser(dtype=np.float32, **shared), np.empty(IMAGE.shape, "f4")
+    assert denoiser(IMAGE, out=out) is out
+    for found in (out, denoiser(IMAGE), *denoiser.map([IMAGE])):
+        assert found.dtype == "f4"
+        assert_close(found, exact, 255e-4)
+    with pytest.raises(ValueError, match=r"must match the result's .* float32"):
+        denoiser(IMAGE, out=IMAGE.copy())
+
+
+def test_dtype_rounds_and_clips_and_applies_with_nothing_to_do():
+    image = np.array([[-3.2, 7.6], [300, 1]])
+    assert denoise(image, 0, dtype="uint8").tolist() == [[0, 8], [255, 1]]
+
+
+def test_dtype_for_dask_masked_arrays_and_torch():
+    expected = denoise(IMAGE, 15, dtype="f2")
+    lazy = denoise(da.from_array(IMAGE, 8), 15, dtype="f2")
+    assert (lazy.dtype, np.array_equal(lazy.compute(), expected)) == ("f2", True)
+    assert np.array_equal(denoise(np.ma.array(IMAGE), 15, dtype="f2").data, expected)
+    torch = pytest.importorskip("torch")
+    found = denoise(torch.from_numpy(IMAGE), 15, dtype=torch.float16)
+    assert (found.dtype, np.array_equal(found.numpy(), expected)) == (torch.float16, True)
+
+
+@pytest.mark.parametrize(
+    "wrong",
+    [
+        {"strength": -1},
+        {"strength": None},
+        {"strength": 1e9},
+        {"dtype": "complex64"},
+        {"dtype": "colour"},
+        {"mosaic": "RGGB"},
+    ],
+    ids=str,
+)
+def test_bad_values_are_named(wrong):
+    with pytest.raises((TypeError, ValueError), match=f"^{next(iter(wrong))} must be"):
+        denoise(IMAGE, **wrong)
