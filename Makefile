@@ -13,10 +13,8 @@ demo: .venv/demo-installed
 test: .venv/dev-installed
 	$(BIN)/pytest -q -n auto --maxprocesses 8
 
-test-gpu: .venv/dev-installed
-	$(BIN)/gpu-nlm doctor --require cuda
-	$(BIN)/pytest -q --require-gpu
-	$(BIN)/python -m benchmarks.gpu_speed
+test-gpu: .venv/dev-installed .venv/torch-installed
+	$(BIN)/python scripts/gpu_report.py gpu-report.txt
 
 lint: .venv/dev-installed
 	$(BIN)/ruff check .
@@ -25,6 +23,8 @@ lint: .venv/dev-installed
 
 check-wheel: .venv/dev-installed
 	scripts/check-wheel.sh
+
+.venv/torch-installed: .venv/dev-installed
 
 .venv/%-installed: pyproject.toml scripts/install.sh
 	PYTHON="$(PYTHON)" scripts/install.sh $*

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, Literal
 
 from .arrays.borrowing import callers_stream
+from .arrays.foreign import outside_graphs
 from .denoiser import Denoiser
 from .noise.measurements import model_of
 from .noise.model import NoiseModel
@@ -15,6 +16,7 @@ from .run.progress import Progress
 NoiseKind = Literal["gaussian", "poisson", "rician", "speckle"]
 
 
+@outside_graphs
 def denoise(
     image: Any,
     sigma: Any = None,
@@ -107,7 +109,7 @@ def denoise(
     backend : "auto", "cuda", "cpu" or "numpy"
         "auto" takes the first of the other three that works. A named one runs or raises.
     threads : int, optional
-        For the "cpu" back end. All cores by default; the number changes no bit of the result.
+        For the "cpu" back end. All that it may use by default; the number changes no bit of the result.
     progress : bool or callable, optional
         True shows a bar. A function is called with the pixels done and their total.
     out : array, optional
@@ -167,6 +169,7 @@ def denoise(
     return denoiser(image, guide=guide, mask=mask, progress=progress, out=out)
 
 
+@outside_graphs
 def estimate_noise(
     image: Any,
     noise: NoiseKind | None = None,

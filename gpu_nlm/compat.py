@@ -11,10 +11,11 @@ import numpy as np
 
 from . import backends
 from .arrays import borrowing, layout
+from .arrays.foreign import outside_graphs
 from .arrays.memory import is_lazy, library_of
 from .backends import actions
 from .backends.actions import LARGEST, MAX_PATCH_RADIUS, MAX_SEARCH_RADIUS, Filter
-from .backends.interface import Array
+from .backends.interface import Array, Backend
 from .plan.draft import Draft
 from .plan.options import checked, integer, number
 from .plan.steps import Buffer, Group
@@ -23,6 +24,7 @@ from .run import execute
 __all__ = ["denoise_nl_means", "fastNlMeansDenoising"]
 
 
+@outside_graphs
 def denoise_nl_means(
     image: Any,
     patch_size: int = 7,
@@ -40,6 +42,7 @@ def denoise_nl_means(
     h, sigma = number("h", h), number("sigma", sigma)
     with borrowing.callers_stream(image):
         array = _eager(image, "image", "biuf")
+        backend = backends.select("auto", device=borrowing.device_of(array))
         axes = layout.of_image(array.shape, *checked(channel_axis=channel_axis).axes)
         narrow = array.dtype.kind == "f" and array.dtype.itemsize <= 4
         values = array.astype(np.float32 if narrow else np.float64, copy=False)
@@ -62,9 +65,12 @@ def denoise_nl_means(
         )
         # A patch of no samples is at no distance from any other.
         bias = LARGEST**2 if fast_mode and not radius else 2 * (sigma / (h or 1.0)) ** 2
-        return borrowing.hand_over(_filter(values, axes, nlm, h, bias), image)
+        return _filtered(
+            backend, image, values, axes, _plan(nlm, h, bias, axes.sizes(array.shape)[1])
+        )
 
 
+@outside_graphs
 def fastNlMeansDenoising(
     src: Any, dst: Any = None, h: Any = 3, templateWindowSize: int = 7, searchWindowSize: int = 21
 ) -> Any:
@@ -91,34 +97,38 @@ def fastNlMeansDenoising(
         nlm = Filter(
             (0, radius, radius), (0, distance, distance), center_is_max=False, cutoff=0.001
         )
-        result = _filter(array, axes, nlm, h, bias=lost / (h or 1.0) ** 2)
+        group = _plan(nlm, h, lost / (h or 1.0) ** 2, axes.sizes(array.shape)[1])
+        backend = backends.select("auto", device=borrowing.device_of(array))
+        result = _filtered(backend, src, array, axes, group)
         # As in OpenCV, a dst of another shape or type is passed over.
-        if dst is not None and (tuple(dst.shape), dst.dtype) == (result.shape, src.dtype):
-            target = borrowing.borrow_output(dst, src, result)
-            target[...] = result
+        if dst is not None and (tuple(dst.shape), dst.dtype) == (array.shape, src.dtype):
+            target = borrowing.borrow_output(dst, src, array)
+            target[...] = borrowing.borrow(result, "dst")
             return borrowing.finish_output(dst, target, src)
-        return borrowing.hand_over(result, src)
+        return result
 
 
 def _eager(foreign: Any, name: str, kinds: str) -> Array:
     return borrowing.borrow(np.asarray(foreign) if is_lazy(foreign) else foreign, name, kinds)
 
 
-def _filter(array: Array, axes: layout.Layout, nlm: Filter, h: float, bias: float) -> Array:
-    """`bias` is in units of h squared."""
-    result = library_of(array).empty_like(array)
-    if not h:
-        result[...] = array
-        return result
-    planes, backend = axes.planar(array), backends.select("auto", device=borrowing.device_of(array))
-    group = _plan(nlm, h, bias, planes.shape[1])
-    execute.run([group], {"image": planes}, axes.planar(result), backend)
-    return result
+def _filtered(backend: Backend, like: Any, array: Array, axes: layout.Layout, group: Group) -> Any:
+    """With the array's shape and type, in the library of `like`."""
+    result, tensor = borrowing.new_result(like, array, array.dtype)
+    execute.run([group], {"image": axes.planar(array)}, axes.planar(result), backend)
+    borrowing.done_with(like, array)
+    return borrowing.hand_over(result, like) if tensor is None else tensor
 
 
 @functools.lru_cache(32)
 def _plan(nlm: Filter, h: float, bias: float, channels: int) -> Group:
+    """`bias` is in units of h squared."""
     draft, image = Draft(rows=1), Buffer("image", channels)
+    if not h:
+        unscaled = actions.channel_strengths(1, channels)
+        return draft.finish(
+            actions.Store(actions.Conversion(())), unscaled, image, None, None, None
+        )
     conversion = actions.Conversion(tuple(range(channels)))
     in_units_of_h = actions.channel_strengths(1, channels, unit=max(h, 2.0**-1000))
     noisy = draft.add("noisy", channels, actions.Load(conversion), in_units_of_h, image, None)

@@ -5,8 +5,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, Literal
 
 from .arrays.borrowing import callers_stream
+from .arrays.foreign import outside_graphs
 from .plan.options import NAMES_OF_OPTIONS, checked, integer
 from .run.call import Call, borrow_call
+from .run.complete import Outcome
 from .run.engine import Engine
 from .run.progress import Progress, reporting
 
@@ -27,6 +29,7 @@ class Denoiser:
     ...     pass
     """
 
+    @outside_graphs
     def __init__(
         self,
         sigma: Any = None,
@@ -44,6 +47,7 @@ class Denoiser:
         """Pickle the settings alone, so that worker processes can be sent a Denoiser."""
         return functools.partial(Denoiser, devices=self._devices, **vars(self._options)), ()
 
+    @outside_graphs
     def __call__(
         self,
         image: Any,
@@ -58,6 +62,7 @@ class Denoiser:
             call = borrow_call(image, self._options, guide, mask, report)
             return self._engine.complete(call, out).result
 
+    @outside_graphs
     def map(self, frames: Iterable[Any]) -> Iterator[Any]:
         """Denoise each frame of any iterable, lazily and in order.
 
@@ -65,11 +70,18 @@ class Denoiser:
         Each is copied as it is read, so the source may reuse its buffer. An error is raised where
         its frame's result would have come, after all earlier results.
         """
-        return (outcome.result for outcome in self._engine.map(map(self._borrowed, frames)))
+        outcomes = self._engine.map(map(self._borrowed, frames))
+        return _results(outcomes)
 
     def _borrowed(self, frame: Any) -> Call:
         with callers_stream(frame):
             return borrow_call(frame, self._options)
+
+
+def _results(outcomes: Iterator[Outcome]) -> Iterator[Any]:
+    following = outside_graphs(lambda: next(outcomes, None))
+    while outcome := following():
+        yield outcome.result
 
 
 def _checked_devices(devices: Any) -> Any:

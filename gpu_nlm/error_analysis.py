@@ -7,6 +7,7 @@ import numpy as np
 
 from . import backends
 from .arrays import borrowing, memory
+from .arrays.foreign import outside_graphs
 from .noise.model import NoiseModel
 from .plan import planner
 from .plan.options import Options
@@ -37,6 +38,7 @@ class SplitError:
         return float(np.nanmean(self.distortion))
 
 
+@outside_graphs
 def split_error(clean: Any, noisy: Any, sigma: Any = None, **options: Any) -> SplitError:
     """Denoise `noisy` with `denoise`'s options, and split the error exactly into its two causes.
 

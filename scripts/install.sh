@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Installs the checkout into .venv. Usage: install.sh demo|dev
+# Installs the checkout into .venv. Usage: install.sh demo|dev|torch
 set -euo pipefail
 cd "$(dirname "$0")/.."
 python=${PYTHON:-python3}
@@ -22,13 +22,21 @@ system_package() {
 "$python" -c 'import ensurepip' 2>/dev/null || system_package python3-venv
 [ -x .venv/bin/pip ] || "$python" -m venv .venv
 
-if [ "$1" = dev ]; then
+extra_for_this_driver() {
+    .venv/bin/python -c 'from gpu_nlm.backends.cuda import machine; print(machine.inspect().extra or "")'
+}
+
+if [ "$1" = torch ]; then
+    # Later releases are built for CUDA 13, which an older driver cannot run.
+    [ "$(extra_for_this_driver)" = cuda12 ] && version="==2.9.1" || version=""
+    exec .venv/bin/pip install -q "torch$version"
+elif [ "$1" = dev ]; then
     .venv/bin/pip install -q --no-compile -e '.[dev]'
 else
     .venv/bin/pip install -q -e . scikit-image
 fi
 
-extra=$(.venv/bin/python -c 'from gpu_nlm.backends.cuda import machine; print(machine.inspect().extra or "")')
+extra=$(extra_for_this_driver)
 if [ "$1" = dev ] && [ "$(uname)" = Linux ]; then
     # With no GPU the tests still compile the kernels with NVRTC, and run them with g++.
     extra=${extra:-cuda13}

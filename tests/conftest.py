@@ -1,5 +1,5 @@
-import functools
-import sys
+import importlib.util
+import os
 from pathlib import Path
 
 import pytest
@@ -8,7 +8,7 @@ from hypothesis import settings
 from gpu_nlm import BackendError, backends
 from gpu_nlm.backends import cuda
 
-from .cuda_harness import gpus, stand_in
+from . import cuda_harness
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
@@ -17,25 +17,38 @@ settings.load_profile("seeded")
 def pytest_addoption(parser):
     default = Path(__file__).parents[2] / "shared" / "data"
     parser.addoption("--data", type=Path, default=default, help="folder of evaluation images")
-    parser.addoption("--require-gpu", action="store_true", help="fail unless a real GPU works")
+    parser.addoption(
+        "--require-gpu", action="store_true", help="run just the tests for a real GPU, on one"
+    )
 
 
 def pytest_configure(config):
-    if config.getoption("--require-gpu") and not has_real_gpu():
-        raise pytest.UsageError("No GPU works here. `gpu-nlm doctor` says why.")
+    if config.getoption("--require-gpu"):
+        try:
+            cuda.Cuda()
+        except BackendError as error:
+            raise pytest.UsageError(f"No GPU works here. {error}") from error
+        return
+    # The tests, and the processes that they start, behave alike whatever GPU the machine has.
+    os.environ["CUDA_VISIBLE_DEVICES"] = ""
+    if importlib.util.find_spec("cupy"):
+        cuda_harness.install()
 
 
-def pytest_report_header():
-    return "cuda back end: " + ("a real GPU" if has_real_gpu() else "emulated on the CPU")
+def pytest_report_header(config):
+    return "cuda back end: " + ("a real GPU" if config.getoption("--require-gpu") else "emulated")
 
 
-@functools.cache
-def has_real_gpu():
-    try:
-        cuda.Cuda()
-    except BackendError:
-        return False
-    return True
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--require-gpu"):
+        config.hook.pytest_deselected(items=[item for item in items if not is_for_a_gpu(item)])
+        items[:] = filter(is_for_a_gpu, items)
+
+
+def is_for_a_gpu(item):
+    """Those that ask for `cupy` or the cuda back end, but not for the pretend `machine`."""
+    backend = getattr(item, "callspec", None) and item.callspec.params.get("backend")
+    return (backend == "cuda" or "cupy" in item.fixturenames) and "machine" not in item.fixturenames
 
 
 @pytest.fixture(scope="session")
@@ -48,19 +61,19 @@ def data(request):
 
 @pytest.fixture
 def machine(monkeypatch):
-    """Two pretend GPUs behind the stand-in for CuPy, in a process that has not used CUDA yet."""
-    has_real_gpu()
-    for name, module in stand_in.modules().items():
-        monkeypatch.setitem(sys.modules, name, module)
+    """Two pretend GPUs under the real CuPy, in a process that has not used CUDA yet."""
+    cupy = pytest.importorskip("cupy")
     monkeypatch.setattr(cuda, "_outcomes", {})
     monkeypatch.setattr(backends, "_warned", set())
-    return gpus.reset()
+    cuda_harness.switch_on()
+    yield cuda_harness.machine
+    cuda_harness.switch_off(cupy)
 
 
 @pytest.fixture
 def cupy(request):
-    """The real CuPy where a GPU works, and otherwise the stand-in."""
-    if not has_real_gpu():
+    """CuPy, on a real GPU under --require-gpu and otherwise on pretend ones."""
+    if not request.config.getoption("--require-gpu"):
         request.getfixturevalue("machine")
     return cuda.cupy()
 

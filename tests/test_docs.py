@@ -30,12 +30,15 @@ def blocks(language):
 
 @pytest.mark.parametrize("block", blocks("python"))
 def test_python_examples(block):
+    if "import torch" in block:
+        pytest.importorskip("torch")
     image = IMAGE.copy()
     names = {
         "image": image,
         "truth": scene((32, 32)),
         "stack": noisy((8, 32, 32)),
         "frames": [image] * 2,
+        "dataset": list(noisy((4, 3, 9, 9)).astype("f4") / 255),
     }
     exec(
         block,

@@ -2,7 +2,6 @@
 
 import contextlib
 import sys
-from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -10,7 +9,8 @@ import numpy as np
 
 from ..backends import cuda
 from ..backends.interface import Array
-from .memory import is_lazy
+from .foreign import as_torch_would, hold_until_read, result_in_memory_of, torch_of, torch_result
+from .memory import is_lazy, library_of, on_device
 
 # DLPack's device types.
 HOST = (1, 3)
@@ -32,30 +32,22 @@ def device_of(foreign: Any) -> int | None:
 
 
 def callers_stream(foreign: Any) -> AbstractContextManager[Any]:
-    """Make the array's device current, and for a PyTorch tensor PyTorch's stream too.
+    """Make the array's device current, and for a PyTorch tensor its stream and allocator too.
 
-    DLPack alone would order the work, but PyTorch's and CuPy's allocators each assume that memory
-    was last used on the stream that it came from. On one stream, both are right.
+    DLPack alone would order the work, but each allocator assumes that memory was last used on the
+    stream that it came from. On one stream, that is right.
     """
     if (device := device_of(foreign)) is None:
         return contextlib.nullcontext()
-    if torch := _torch_of(foreign):
-        return _torchs_stream(torch, device)
-    return cuda.cupy().cuda.Device(device)
-
-
-@contextlib.contextmanager
-def _torchs_stream(torch: Any, device: int) -> Iterator[None]:
-    stream = _ForeignStream(torch.cuda.current_stream(device).cuda_stream)
-    cupy = cuda.cupy()
-    with cupy.cuda.Device(device), cupy.cuda.Stream.from_external(stream):
-        yield
+    if torch := torch_of(foreign):
+        return as_torch_would(cuda.cupy_for_arrays(), torch, device)
+    return cuda.cupy_for_arrays().cuda.Device(device)
 
 
 def borrow(foreign: Any, name: str, kinds: str = "iuf") -> Array:
     """The data as a NumPy or CuPy array of integers or floats. Only exotic floats are copied."""
-    if torch := _torch_of(foreign):
-        foreign = foreign.detach().resolve_conj()
+    if torch := torch_of(foreign):
+        foreign = foreign.detach().resolve_conj().resolve_neg()
         if foreign.dtype == torch.bfloat16:
             foreign = foreign.float()
 
@@ -65,7 +57,7 @@ def borrow(foreign: Any, name: str, kinds: str = "iuf") -> Array:
     if _is_cupys(foreign) or is_lazy(foreign):
         array = foreign
     elif device_of(foreign) is not None:
-        array = cuda.cupy().from_dlpack(foreign)
+        array = cuda.cupy_for_arrays().from_dlpack(foreign)
     elif hasattr(foreign, "__dlpack__") and not isinstance(foreign, np.ndarray):
         array = np.from_dlpack(foreign)
     else:
@@ -90,6 +82,24 @@ def borrow(foreign: Any, name: str, kinds: str = "iuf") -> Array:
     return array.astype(np.float64) if array.dtype.itemsize > 8 else array
 
 
+def new_result(like: Any, image: Array, dtype: np.dtype) -> tuple[Array, Any]:
+    """Where to write, in the image's memory order, and the tensor that this views, if any."""
+    if on_device(image) and not _is_cupys(like):
+        cupy = cuda.cupy_for_arrays()
+        if torch := torch_of(like):
+            tensor = torch_result(torch, image, dtype)
+            return cupy.from_dlpack(tensor), tensor
+        if hasattr(like, "__array_namespace__"):
+            return result_in_memory_of(cupy, like, image, dtype), None
+    return library_of(image).empty_like(image, dtype), None
+
+
+def done_with(like: Any, arrays: Any) -> None:
+    """To be called once all work on borrowed arrays is queued."""
+    if not (_is_cupys(like) or torch_of(like) or device_of(like) is None):
+        hold_until_read(cuda.cupy_for_arrays(), arrays)
+
+
 def hand_back(result: Array, like: Any, dtype: str | None = None) -> Any:
     """The result, with the library, device and dtype of the array that `borrow` was given.
 
@@ -101,16 +111,16 @@ def hand_back(result: Array, like: Any, dtype: str | None = None) -> Any:
         fill_value = None if dtype else like.fill_value
         return np.ma.array(result, mask=like.mask.copy(), fill_value=fill_value)
     result = hand_over(result, like)
-    return result.to(like.dtype) if _torch_of(like) and not dtype else result
+    return result.to(like.dtype) if torch_of(like) and not dtype else result
 
 
 def hand_over(result: Array, like: Any) -> Any:
     """The result, in the library of `like`."""
-    if type(like) is type(result) or isinstance(like, np.ndarray):
+    if type(like) is type(result) or isinstance(like, np.ndarray) or torch_of(result):
         return result
     if not hasattr(like, "__dlpack__"):
         return result
-    if torch := _torch_of(like):
+    if torch := torch_of(like):
         return torch.from_dlpack(result)
     if hasattr(like, "__array_namespace__"):
         return like.__array_namespace__().from_dlpack(result)
@@ -125,7 +135,7 @@ def borrow_output(out: Any, image: Any, borrowed: Array, dtype: str | None = Non
     array = borrow(out, "out")
     wanted = dtype or getattr(image, "dtype", borrowed.dtype)
     if dtype:
-        same_type = array.dtype == dtype and not _is_widened(out, array)
+        same_type = array.dtype == dtype and out.dtype.itemsize == array.itemsize
     else:
         same_type = array.dtype == borrowed.dtype and (
             type(out) is not type(image) or out.dtype == wanted
@@ -144,16 +154,18 @@ def borrow_output(out: Any, image: Any, borrowed: Array, dtype: str | None = Non
 
 def finish_output(out: Any, written: Array, image: Any) -> Any:
     """Make what was written to the borrowed array visible in `out`, and on its library's stream."""
-    if _is_widened(out, written):
-        target = out.detach() if _torch_of(out) else out
+    if _is_copied(out, written):
+        target = out.detach() if torch_of(out) else out
         target[...] = hand_back(written, image)
     else:
         hand_over(written, out)  # Taking it through DLPack makes the library's stream wait.
     return out
 
 
-def _is_widened(foreign: Any, borrowed: Array) -> bool:
-    """Whether `borrow` had to copy it into another type."""
+def _is_copied(foreign: Any, borrowed: Array) -> bool:
+    """Whether `borrow` had to copy it, into another type or to apply PyTorch's lazy sign."""
+    if torch_of(foreign) and foreign.is_neg():
+        return True
     return getattr(foreign.dtype, "itemsize", borrowed.dtype.itemsize) != borrowed.dtype.itemsize
 
 
@@ -168,19 +180,3 @@ def _has_palette(foreign: Any) -> bool:
 
 def _is_cupys(foreign: Any) -> bool:
     return isinstance(foreign, getattr(sys.modules.get("cupy"), "ndarray", ()))
-
-
-def _torch_of(foreign: Any) -> Any:
-    """The torch module if this is one of its tensors. It is never imported here."""
-    torch = sys.modules.get("torch")
-    return torch if torch is not None and isinstance(foreign, torch.Tensor) else None
-
-
-class _ForeignStream:
-    """The CUDA stream protocol, which PyTorch's own streams speak only in recent versions."""
-
-    def __init__(self, pointer: int) -> None:
-        self.pointer = pointer
-
-    def __cuda_stream__(self) -> tuple[int, int]:
-        return 0, self.pointer

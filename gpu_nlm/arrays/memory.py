@@ -20,7 +20,7 @@ def on_device(array: Array) -> bool:
 
 def library_of(array: Array) -> Any:
     """NumPy or CuPy, whichever can work on it."""
-    return cuda.cupy() if on_device(array) else np
+    return cuda.cupy_for_arrays() if on_device(array) else np
 
 
 def to_host(array: Array) -> np.ndarray:

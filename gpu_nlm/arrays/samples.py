@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..backends.cuda import Cuda
-from ..backends.interface import Array
+from ..backends.interface import Array, BackendError
 from .memory import is_lazy, on_device, to_host
 
 TILE = 32
@@ -82,5 +82,8 @@ def spans(samples: np.ndarray) -> np.ndarray:
 def extremes(array: Array) -> tuple[float, float]:
     """The least and greatest of a planar array's values. Both are NaN if any is."""
     if on_device(array):
-        return Cuda(array.device.id).extremes(array)
+        try:
+            return Cuda(array.device.id).extremes(array)
+        except BackendError:
+            array = to_host(array)
     return float(array.min()), float(array.max())

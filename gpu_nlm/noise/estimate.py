@@ -33,6 +33,8 @@ def fit(sample: Sample, kind: str | None) -> np.ndarray:
     scale = Scale(middle * (kind not in ("rician", "speckle")), np.where(spread, spread, 1.0))
     wider = (Tiles(table, sample.survey, sample.channels, scale) for table in sample.tiles)
     tiles = next(wider)
+    if sample.subject.mosaic:
+        tiles.lower(_not_aliased(tiles, Tiles(sample.tiles[1], sample.survey, 1, scale)))
 
     if kind == "rician":
         _rician(rows, tiles)
@@ -69,11 +71,22 @@ def _span(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return quantile(middle, held, 0.5), np.minimum(np.where(spread, spread, span.max(1)), 1e308)
 
 
+def _not_aliased(sites: Tiles, whole: Tiles) -> np.ndarray:
+    """By item, the share of the sites' high frequencies that is noise.
+
+    A site leaves out the pixels between its own, which makes texture look white. In the mosaic as
+    it lies, the rings between the picture and the colour filter's pattern have little but noise.
+    """
+    among = sites.varied & whole.varied & (sites.purity > 0.5)
+    ratios = divided(across(whole.rings[:, :, 0, 4:6]), across(sites.high))
+    return np.where(among.sum(1) >= 8, quantile(ratios, among, 0.5).clip(0.2, 1), 1)
+
+
 def _gaussian(rows: np.ndarray, tiles: Tiles, wider: Iterable[Tiles]) -> np.ndarray:
     """White or correlated. It gives the white part's variances."""
     level, doubt = white.fit(tiles)
-    if rows["mosaic"][0]:  # A site leaves out the pixels between its own, which whitens texture.
-        level *= 0.8 - 0.35 * doubt[:, None]
+    if rows["mosaic"][0]:
+        level *= 1 - 0.4 * doubt[:, None]
     variances = level
     large = min(tiles.survey.tall, tiles.survey.wide) >= 12 and tiles.varied.shape[1] >= 4
     if large and not rows["mosaic"][0] and (found := grain.fit(tiles, wider)):

@@ -47,11 +47,18 @@ class Grid(NamedTuple):
         moved = tuple(2 * y + row for y in tops), tuple(2 * x + column for x in lefts)
         return Grid(2 * self.step, (slices, *moved))
 
+    def of_all_sites(self) -> "Grid":
+        """Tiles of adjacent pixels, within those."""
+        return self.at_site(0, 0)._replace(step=1)
+
 
 class Sample(NamedTuple):
     survey: Survey
     tiles: list[np.ndarray]
-    """For each step that fits, TILEs with axes (item, z, y, x, column)."""
+    """For each step that fits, TILEs with axes (item, z, y, x, column).
+
+    A mosaic has two: its sites as the columns, and then its pixels as they lie.
+    """
     channels: int
     subject: Subject
     mapped: bool = False
@@ -88,7 +95,7 @@ def take(
     parts = np.split(table, np.cumsum(list(map(math.prod, shapes)))[:-1], 1)
     tiles = [part.reshape(items, *shape, -1) for shape, part in zip(shapes, parts, strict=True)]
     if subject.mosaic:
-        tiles = [np.concatenate(tiles[at : at + sites], 4) for at in range(0, len(tiles), sites)]
+        tiles = [np.concatenate(tiles[:sites], 4), tiles[sites]]
     if subject.pooled:
         tiles = [part.reshape(1, -1, *part.shape[2:]) for part in tiles]
     return Sample(survey, tiles, channels * sites, subject, mapped, all_finite if finite else None)
@@ -140,7 +147,10 @@ def _layout(
             counts = _thinned(fitting, most, subject.in_time)
             grids.append(Grid(step, tuple(map(_starts, sides, spans, counts))))
     if subject.mosaic:
-        grids = [grid.at_site(*site) for grid in grids for site in SITES]
+        grids = [
+            *(grid.at_site(*site) for grid in grids[:1] for site in SITES),
+            *map(Grid.of_all_sites, grids[:1]),
+        ]
     return survey, grids, _places(grids)
 
 

@@ -70,6 +70,13 @@ class Tiles:
         scale = Scale(*(np.repeat(numbers, self.cells[0]) for numbers in self.scale))
         return Tiles(table, self.survey, self.span.shape[2], scale)
 
+    def lower(self, shares: np.ndarray) -> None:
+        """Takes each item's variances times a share."""
+        for variances in (self.rings, self.rings_of_mean, self.calm):
+            variances *= shares.reshape(-1, *[1] * (variances.ndim - 1))
+        for name in ("middle", "high", "balance", "pooled"):
+            vars(self).pop(name, None)
+
     def over_their_means(self) -> "Tiles":
         """Makes variances shares of the square of their tile's mean. This must come first."""
         self.varied &= across(self.mean > 0) == 1

@@ -30,24 +30,27 @@ class Outcome(NamedTuple):
 def complete(call: Call, backend: Backend, out: Any = None) -> Outcome:
     """This belongs within `callers_stream(call.original)`."""
     like, dtype = call.original, call.options.dtype
-    target = None if out is None else borrowing.borrow_output(out, like, call.image, dtype)
-    measurements = measure(call, backend)
-    result = denoised(call, measurements, backend, target)
     if out is None:
-        return Outcome(borrowing.hand_back(result, like, dtype), measurements)
-    return Outcome(borrowing.finish_output(out, result, like), measurements)
-
-
-def denoised(
-    call: Call, measurements: np.ndarray, backend: Backend, out: Array | None = None
-) -> Array:
-    """Into `out`, or into a new array with the image's library and memory order."""
-    result = library_of(call.image).empty_like(call.image, call.dtype) if out is None else out
-    target, arrays, in_place = call.layout.planar(result), call.arrays, False
+        target, tensor = borrowing.new_result(like, call.image, call.dtype)
+    else:
+        target = borrowing.borrow_output(out, like, call.image, dtype)
+    measurements = measure(call, backend)
+    write(call, measurements, backend, target, may_overlap=out is not None)
+    borrowing.done_with(like, call.arrays)
     if out is not None:
+        return Outcome(borrowing.finish_output(out, target, like), measurements)
+    result = target if tensor is None else tensor
+    return Outcome(borrowing.hand_back(result, like, dtype), measurements)
+
+
+def write(
+    call: Call, measurements: np.ndarray, backend: Backend, result: Array, may_overlap: bool = False
+) -> None:
+    """Into an array with the image's axes."""
+    target, arrays, in_place = call.layout.planar(result), call.arrays, False
+    if may_overlap:
         arrays, in_place = execute.apart_from(target, arrays)
     fill(target, arrays, call.request, measurements, backend, in_place, progress=call.progress)
-    return result
 
 
 def groups_for(request: Request, measurements: np.ndarray) -> tuple[Group, ...]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import backends
 from ..arrays import samples
-from ..arrays.memory import is_lazy, on_device
+from ..arrays.memory import is_lazy, on_device, to_host
 from ..backends.interface import Array, Backend, callers_level
 from ..noise import estimate, measurements, sampling
 from ..noise.model import KINDS, NoiseModel
@@ -72,7 +72,9 @@ def estimated(call: Call, backend: Backend | None, pooled: bool) -> tuple[np.nda
     """The noise, and whether all pixels take part, where that was found on the way."""
     image, mask, options = call.arrays["image"], call.arrays.get("mask"), call.options
     if on_device(image):
-        backend = backends.select("cuda", device=image.device.id)
+        backend = backend or backends.select("auto", options.threads, image.device.id)
+        if not backend.owns(image):
+            image, mask = to_host(image), mask if mask is None else to_host(mask)
     elif backend is None or is_lazy(image):
         backend = backends.on_host(options.threads)
     subject = sampling.Subject(call.request.third_axis == "time", call.is_mosaic, pooled)

@@ -4,15 +4,15 @@ import itertools
 import math
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from ..arrays import borrowing
-from ..backends.cuda import Cuda
+from ..backends.cuda import Cuda, lending, startup
 from ..backends.cuda.arguments import memory_order
 from .call import Call
-from .complete import Outcome, denoised
+from .complete import Outcome, write
 from .measure import measure, must_survey
 
 SLOTS_PER_DEVICE = 3
@@ -31,8 +31,7 @@ class Slot:
 
     def __init__(self, backend: Cuda) -> None:
         self.backend = backend
-        with backend.active():
-            self.stream = backend.xp.cuda.Stream(non_blocking=True)
+        self.stream: Any = None
         self.pinned = np.empty((2, 0), np.uint8)
 
     def send(self, call: Call) -> Callable[[], Outcome] | None:
@@ -40,17 +39,27 @@ class Slot:
         if not isinstance(call.image, np.ndarray) or call.image.nbytes > LARGEST_FRAME:
             return None
         try:
+            if self.stream is None:
+                with self.backend.active():
+                    self.stream = self.backend.xp.cuda.Stream(non_blocking=True)
             return self._queue(call)
-        except MemoryError:
-            self.stream.synchronize()
+        except (MemoryError, self.backend.xp.cuda.runtime.CUDARuntimeError) as error:
+            # Pinned memory and streams run out with CUDA's own error.
+            if getattr(error, "status", startup.OUT_OF_MEMORY) != startup.OUT_OF_MEMORY:
+                raise
+            self.wait()
             return None
+
+    def wait(self) -> None:
+        if self.stream is not None:
+            self.stream.synchronize()
 
     def _queue(self, call: Call) -> Callable[[], Outcome]:
         order = memory_order(call.image)
         back = np.argsort(order).tolist()
         up, down = self._buffers(call.image.transpose(order), call.dtype)
         up[...] = call.image.transpose(order)
-        with self.backend.active(), self.stream:
+        with self.backend.active(), lending.on_stream(self.backend.xp, self.stream):
             frame = self.backend.empty(up.shape, up.dtype)
             frame.set(up)
             image = frame.transpose(back)
@@ -58,7 +67,8 @@ class Slot:
             uploaded = call._replace(image=image, arrays=arrays)
             # All else that is measured costs no wait on the host's copy.
             measurements = measure(uploaded if must_survey(call) else call)
-            result = denoised(uploaded, measurements, self.backend)
+            result = self.backend.empty_like(image, call.dtype)
+            write(uploaded, measurements, self.backend, result)
             result.transpose(order).get(out=down, blocking=False)
 
         def receive() -> Outcome:
@@ -120,7 +130,7 @@ class Streams:
             yield from drained()
         finally:
             for slot in slots:
-                slot.stream.synchronize()
+                slot.wait()
             self._idle.append(slots)
 
     def _take(self, first: Cuda) -> list[Slot]:

@@ -1,7 +1,6 @@
 """Calls from GPU pipelines: arrays of other libraries, streams, waits and launches."""
 
-import sys
-from types import ModuleType, SimpleNamespace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -108,73 +107,16 @@ def test_work_runs_on_the_arrays_device_and_the_callers_stream(machine):
     cupy = cuda.cupy()
     cuda.Cuda(1)
     with cupy.cuda.Device(1):
-        stream = cupy.cuda.Stream(non_blocking=True).__enter__()
+        stream = cupy.cuda.Stream(non_blocking=True).use()
         array = cupy.asarray(IMAGE / 2) * 2.0  # Still queued.
     machine.launches.clear()
     found = denoise(array, **GIVEN)
-    assert (found.device.id, machine.device) == (1, 0)
-    assert {(device, used) for _, device, used in machine.launches} == {(1, stream)}
+    assert (found.device.id, cupy.cuda.Device().id) == (1, 0)
+    assert {(device, used.ptr) for _, device, used in machine.launches} == {(1, stream.ptr)}
     with cupy.cuda.Device(1):
         assert_close(found.get(), EXPECTED, 0.01)
         with pytest.raises(ValueError, match="same device"):
             denoise(IMAGE, guide=array)
-
-
-@pytest.fixture
-def library(machine, monkeypatch):
-    """A GPU array library with a stream of its own, which speaks only DLPack."""
-    cupy, module = cuda.cupy(), ModuleType("foreign")
-    module.stream = cupy.cuda.Stream(non_blocking=True)
-
-    class Tensor:
-        __module__ = "foreign"
-
-        def __init__(self, array):
-            self.array, self.dtype = array, array.dtype
-
-        def __dlpack_device__(self):
-            return self.array.__dlpack_device__()
-
-        def __dlpack__(self, stream):
-            with module.stream:
-                return self.array.__dlpack__(stream=stream)
-
-        def read(self):
-            with module.stream:
-                return self.array.get()
-
-        detach = resolve_conj = to = lambda self, *_: self
-
-    def tensor(values):
-        with module.stream:
-            return Tensor(cupy.asarray(values / 2) * 2.0)
-
-    module.Tensor, module.tensor = Tensor, tensor
-    module.from_dlpack = lambda array: Tensor(array.__dlpack__(stream=module.stream.ptr).array)
-    monkeypatch.setitem(sys.modules, "foreign", module)
-    cuda.Cuda()
-    return module
-
-
-@pytest.mark.parametrize("with_out", [False, True])
-def test_a_dlpack_array_is_ordered_with_its_own_stream_both_ways(machine, library, with_out):
-    tensor = library.tensor(IMAGE)
-    before = machine.counts.copy()
-    found = denoise(tensor, out=tensor if with_out else None, **GIVEN)
-    assert all(machine.counts[name] == before[name] for name in ("waits", "uploaded", "downloaded"))
-    assert type(found) is library.Tensor
-    assert_close(found.read(), EXPECTED, 0.01)
-
-
-def test_a_torch_tensor_is_filtered_on_torchs_stream(machine, library, monkeypatch):
-    library.bfloat16 = object()
-    library.cuda = SimpleNamespace(
-        current_stream=lambda _: SimpleNamespace(cuda_stream=library.stream.ptr)
-    )
-    monkeypatch.setitem(sys.modules, "torch", library)
-    found = denoise(library.tensor(IMAGE), **GIVEN)
-    assert machine.launches[-1][2] is library.stream
-    assert_close(found.read(), EXPECTED, 0.01)
 
 
 @pytest.mark.parametrize(

@@ -10,8 +10,6 @@ import subprocess
 import threading
 from pathlib import Path
 
-from numpy.lib.array_utils import byte_bounds
-
 HERE = Path(__file__).parent
 CACHE = HERE.parents[1] / "build" / "emulator"
 
@@ -43,17 +41,17 @@ class Kernel:
         types = [re.search(r"T = ([^;\]]+)", text.decode())[1] for text in names[:count]]
         self.parameters = list(zip(types, sizes[:count], strict=True))
 
-    def run(self, values, buffers, blocks, threads, shared_bytes):
-        """`values` holds each argument's bytes, and `buffers` the memory that may be touched."""
+    def run(self, values, ranges, blocks, threads, shared_bytes):
+        """`values` holds each argument's bytes, and `ranges` the addresses it may touch."""
         held = [ctypes.create_string_buffer(value, len(value)) for value in values]
         pointers = (ctypes.c_void_p * len(held))(*map(ctypes.addressof, held))
-        bounds = [end for a in buffers for end in byte_bounds(a)]
+        bounds = [end for pair in ranges for end in pair]
         with _running:
             error = self.scheduler.launch(
                 self.library.run_thread,
                 pointers,
                 (ctypes.c_void_p * len(bounds))(*bounds),
-                len(buffers),
+                len(ranges),
                 blocks.start,
                 blocks.stop,
                 threads,

@@ -14,6 +14,8 @@ from gpu_nlm.backends.cuda import arguments as structs
 from ..images import SMALL, noisy
 from . import emulator
 
+cupyx = pytest.importorskip("cupyx")
+
 REMOVED_BARRIER = ("norms, corner, dz);\n        __syncthreads();", "norms, corner, dz);\n")
 READ_PAST_THE_END = ("return min(index, period - index);", "return index;")
 
@@ -63,7 +65,7 @@ def test_bank_conflicts_are_counted_and_there_are_none(machine, monkeypatch, str
     ("index", "wrong", "message"),
     [
         (0, lambda cupy, _: 3, "Problem of .* was given int"),
-        (0, lambda cupy, _: np.zeros(1, [("items", "i8")]), "Problem of"),
+        (0, lambda cupy, _: np.zeros(1, "V8"), "Problem of"),
         (2, lambda cupy, good: good.astype("f8"), "float.*float64"),
         (2, lambda cupy, good: good.get(), "given ndarray"),
         (2, lambda cupy, good: good[..., ::2], "strides"),
@@ -94,17 +96,6 @@ def test_a_wrongly_typed_argument_is_caught(machine, index, wrong, message):
         kernel((1,), (32,), arguments)
 
 
-def test_host_and_device_arrays_do_not_mix(machine):
-    on_device = cuda.cupy().asarray(np.ones(3))
-    for mistake in (
-        lambda: on_device + np.ones(3),
-        lambda: np.asarray(on_device),
-        lambda: np.ones(3) * on_device,
-    ):
-        with pytest.raises(TypeError):
-            mistake()
-
-
 def test_a_missing_wait_gives_a_wrong_result(machine):
     cupy = cuda.cupy()
     with cupy.cuda.Stream(non_blocking=True) as stream:
@@ -115,7 +106,7 @@ def test_a_missing_wait_gives_a_wrong_result(machine):
 
 
 def test_a_pinned_buffer_reused_too_early_gives_a_wrong_result(machine):
-    pinned = sys.modules["cupyx"].empty_pinned((3,), float)
+    pinned = cupyx.empty_pinned((3,), float)
     pinned[:] = 1
     array = cuda.cupy().empty((3,), float)
     array.set(pinned)

@@ -380,3 +380,18 @@ def test_the_collections_of_png_jpeg_and_tiff(data, tmp_path):
         for old, new, denoised in zip(decoded(source), same, cleaner, strict=True):
             assert (denoised.shape, denoised.dtype) == (new.shape, new.dtype), source
             assert np.array_equal(old >> 8 if old.itemsize > new.itemsize else old, new), source
+
+
+@pytest.mark.parametrize("source", ["png", "jpg", "tif"])
+def test_a_colour_profile_is_kept_in_png(tmp_path, source):
+    Image.fromarray(pixels((24, 24, 3))).save(tmp_path / f"in.{source}", icc_profile=ICC)
+    assert opened(through(tmp_path / f"in.{source}", suffix=".png")).info["icc_profile"] == ICC
+
+
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_a_file_that_is_replaced_keeps_its_permissions(tmp_path, mode):
+    Image.fromarray(pixels((24, 24))).save(tmp_path / "in.png")
+    (tmp_path / "out.png").touch()
+    (tmp_path / "out.png").chmod(mode)
+    written = through(tmp_path / "in.png").stat()
+    assert (written.st_size > 0, written.st_mode & 0o777) == (True, mode)

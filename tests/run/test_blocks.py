@@ -12,7 +12,7 @@ from gpu_nlm.plan import planner
 from gpu_nlm.plan.options import Options
 from gpu_nlm.run import blocks, execute
 from gpu_nlm.run.call import borrow_call
-from gpu_nlm.run.complete import denoised
+from gpu_nlm.run.complete import write
 from gpu_nlm.run.measure import measure
 
 from ..backends.problems import Weights, change, flat
@@ -29,9 +29,13 @@ def test_an_image_larger_than_free_memory_gives_the_same_result(
     denoiser = Denoiser(15, backend="cuda", **SMALL)
     whole = denoiser(IMAGE)
     monkeypatch.setattr(cuda, "SMALL_CALL", 0)
-    machine.spare.clear()
+    pool = cuda.cupy().get_default_memory_pool()
+    pool.free_all_blocks()
     room = int(IMAGE.nbytes * (3.5 if where.startswith("device") else 1.8))
-    setattr(machine, "pool_limit" if shortage == "pool limit" else "capacity", room)
+    if shortage == "pool limit":
+        pool.set_limit(size=room)
+    else:
+        machine.capacity = room
     machine.reported_free = 2**30 if shortage == "a surprise" else None
     machine.launches.clear()
     if where == "host":
@@ -47,10 +51,12 @@ def test_an_image_larger_than_free_memory_gives_the_same_result(
 
 def test_no_room_for_the_smallest_block_is_an_error_that_leaks_nothing(machine):
     cuda.Cuda()
+    pool = cuda.cupy().get_default_memory_pool()
+    pool.free_all_blocks()
     machine.capacity = 600
     with pytest.raises(MemoryError):
         denoise(IMAGE, 15, backend="cuda", **SMALL)
-    assert machine.used[0] == 0
+    assert pool.used_bytes() == 0
 
 
 @pytest.mark.parametrize(
@@ -79,7 +85,7 @@ def test_the_memory_estimate_bounds_the_measured_peak(machine, shape, code, argu
     groups = planner.look_up(call.request, measurements)
     each = execute.bytes_per_pixel(groups, call.arrays, call.image.dtype, backend)
     machine.peak.clear()
-    denoised(call, measurements, backend)
+    write(call, measurements, backend, np.empty_like(call.image))
     estimate = each * call.arrays["image"][:, 0].size
     assert machine.peak[0] <= estimate <= 1.15 * machine.peak[0]
 

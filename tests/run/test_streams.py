@@ -69,7 +69,7 @@ def test_frames_overlap_and_each_waits_only_for_itself(machine, sigma, waits):
     next(results)
     streams = {stream for *_, stream in machine.launches}
     assert len(streams) == 3
-    assert sum(stream.mark() > stream._finished for stream in streams) == 2  # Still in flight.
+    assert sum(not stream.idle for stream in streams) == 2  # Still in flight.
     assert len(list(itertools.islice(results, 8))) == 8
     assert machine.counts["waits"] == 9 * waits
 
@@ -83,11 +83,11 @@ def test_memory_is_bounded_reused_and_not_leaked(machine):
     with pytest.raises(TypeError):
         list(denoiser.map([FRAMES[0], "junk"]))
     assert all(machine.counts[name] == before[name] for name in ("mallocs", "pinned", "compiles"))
-    assert all(stream.mark() == stream._finished for *_, stream in machine.launches)
+    assert all(stream.idle for *_, stream in machine.launches)
     del denoiser
     gc.collect()
-    assert machine.used[0] == 0
-    assert all(buffer() is None for buffer in machine.pinned)
+    assert cuda.cupy().get_default_memory_pool().used_bytes() == 0
+    assert cuda.cupy().get_default_pinned_memory_pool().n_free_blocks() >= 3
 
 
 @pytest.mark.parametrize(("devices", "used"), [("all", {0, 1}), ([1], {1}), (None, {0})])

@@ -16,6 +16,7 @@ from collections.abc import Callable, Hashable, Iterator
 from pathlib import Path
 from typing import Any
 
+from ..caches import own_folder
 from ..interface import BackendError
 
 # A child forked in the middle of a compilation would inherit Numba's own lock, held for ever.
@@ -64,11 +65,10 @@ def _compile(numba: Any, name: str, signature: tuple[Any, ...]) -> Callable[...,
     compiled = numba.njit(
         function, nogil=True, error_model="numpy", no_cfunc_wrapper=True, _nrt=False
     )
-    try:
-        compiled.enable_caching()
-        compiled._cache = _quick_cache(function)
+    if cache := _cache_for(numba, function):
+        compiled._cache = cache
         notice = "Compiling CPU kernels. This takes some seconds, once."
-    except RuntimeError:
+    else:
         notice = "Compiling CPU kernels. To keep them, set NUMBA_CACHE_DIR to a writable folder."
 
     class Announcer(numba.core.event.Listener):
@@ -102,6 +102,17 @@ def _no_collecting() -> Iterator[None]:
             gc.enable()
 
 
+def _cache_for(numba: Any, function: Callable[..., None]) -> Any:
+    """None where no folder can be written. One that another user has filled gets a sibling."""
+    with contextlib.suppress(RuntimeError):
+        return _quick_cache(function)
+    if numba.config.CACHE_DIR and (folder := own_folder(numba.config.CACHE_DIR)):
+        os.environ["NUMBA_CACHE_DIR"] = numba.config.CACHE_DIR = folder
+        with contextlib.suppress(RuntimeError):
+            return _quick_cache(function)
+    return None
+
+
 def _quick_cache(function: Callable[..., None]) -> Any:
     """Numba's cache, less its first step, which imports the whole compiler and SciPy.
 
@@ -112,7 +123,9 @@ def _quick_cache(function: Callable[..., None]) -> Any:
 
     class QuickCache(FunctionCache):
         def load_overload(self, signature: Any, context: Any) -> Any:
-            return super().load_overload(signature, context.subtarget(refresh=lambda: None))
+            with contextlib.suppress(PermissionError):  # Another user's files.
+                return super().load_overload(signature, context.subtarget(refresh=lambda: None))
+            return None
 
     return QuickCache(function)
 

@@ -2,6 +2,7 @@
 
 import functools
 import os
+import sys
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from types import ModuleType
@@ -26,7 +27,7 @@ from ..actions import (
 )
 from ..check import self_check
 from ..interface import TOLERANCE, Array, Backend, BackendError, Leaves, Place, Planes, Tick
-from . import arguments, launches, looking, machine, startup
+from . import arguments, launches, lending, looking, machine, startup
 from .arguments import (
     LEVELLING,
     LOADING,
@@ -59,8 +60,17 @@ _SINGLE_KERNELS: dict[type, str] = {
 
 _outcomes: dict[int | None, Any] = {}
 """What loading CuPy (under None) and checking each device gave in this process."""
+
+
+def _after_fork() -> None:
+    used = _outcomes.keys() - {None}
+    _outcomes.clear()
+    if used:
+        _outcomes[None] = startup.FORKED
+
+
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_outcomes.clear)
+    os.register_at_fork(after_in_child=_after_fork)
 
 
 class Cuda(Backend):
@@ -70,8 +80,20 @@ class Cuda(Backend):
 
     def __init__(self, device: int | None = None) -> None:
         self.xp = cupy()
-        self.device: int = self.xp.cuda.runtime.getDevice() if device is None else device
+        try:
+            self.device: int = self.xp.cuda.runtime.getDevice() if device is None else device
+        except self.xp.cuda.runtime.CUDARuntimeError as cause:
+            raise startup.explained("CUDA does not start", cause) from cause
         self.limits: launches.Device = _once(self.device, self._start)
+        self._refuse_capture()
+
+    def _refuse_capture(self) -> None:
+        stream = self.xp.cuda.get_current_stream(self.device)
+        if stream.ptr and stream.is_capturing():
+            raise RuntimeError(
+                "gpu-nlm cannot be captured in a CUDA graph, as the graph would go on using scratch "
+                "memory that has been freed. Call it before or after the captured part."
+            )
 
     def describe(self) -> str:
         gpu = machine.inspect().gpu_at(self.xp.cuda.Device(self.device).pci_bus_id)
@@ -211,11 +233,7 @@ class Cuda(Backend):
     def budget(self, wanted: int) -> int:
         if wanted <= SMALL_CALL:
             return wanted
-        pool = self.xp.get_default_memory_pool()
-        free = self.xp.cuda.Device(self.device).mem_info[0] + pool.free_bytes()
-        if pool.get_limit():
-            free = min(free, pool.get_limit() - pool.used_bytes())
-        return min(wanted, int(0.8 * free))
+        return min(wanted, int(0.8 * lending.free_bytes(self.xp, self.device)))
 
     def active(self) -> AbstractContextManager[Any]:
         return self.xp.cuda.Device(self.device)
@@ -235,6 +253,10 @@ class Cuda(Backend):
         host = np.ascontiguousarray(distinct.transpose(order), self.held_as(array.dtype))
         uploaded = self.empty(host.shape, host.dtype)
         uploaded.set(host)
+        runtime = self.xp.cuda.runtime
+        if runtime.pointerGetAttributes(host.ctypes.data).type == runtime.memoryTypeHost:
+            # From pinned memory the copy is only queued, and the caller may soon change it.
+            self.xp.cuda.get_current_stream().synchronize()
         uploaded = uploaded.transpose(np.argsort(order).tolist())
         return (
             uploaded if distinct.size == array.size else self.xp.broadcast_to(uploaded, array.shape)
@@ -258,6 +280,7 @@ class Cuda(Backend):
         count = self.xp.cuda.runtime.getDeviceCount()
         if not 0 <= self.device < count:
             raise BackendError(f"There is no CUDA device {self.device}: CUDA sees {count}.")
+        self._refuse_capture()
         try:
             with self.active():
                 attributes = self.xp.cuda.Device(self.device).attributes
@@ -267,11 +290,10 @@ class Cuda(Backend):
                     attributes["MaxSharedMemoryPerMultiprocessor"],
                 )
                 error = self_check(self)
-        except Exception as cause:  # CuPy's errors share no base class.
-            full = isinstance(cause, MemoryError) or "MemoryAllocation" in str(cause)
-            cure = "Free some of its memory." if full else startup.install_advice()
-            reason = f"CUDA device {self.device} cannot run a kernel ({startup.first_line(cause)})."
-            raise BackendError(f"{reason} {cure}") from cause
+        except Exception as cause:
+            raise startup.explained(
+                f"CUDA device {self.device} cannot run a kernel", cause
+            ) from cause
         if not error <= TOLERANCE:
             raise BackendError(
                 f"CUDA device {self.device} failed its self-check, by {error:.2g} of the data "
@@ -285,12 +307,17 @@ def cupy() -> ModuleType:
     return _once(None, startup.load_cupy)
 
 
+def cupy_for_arrays() -> ModuleType:
+    """Any CuPy that is imported will do to hold arrays, also one that cannot run our kernels."""
+    return sys.modules.get("cupy") or cupy()
+
+
 def _once(key: int | None, attempt: Callable[[], T]) -> T:
     if key not in _outcomes:
         try:
             _outcomes[key] = attempt()
         except BackendError as error:
-            if not isinstance(error.__cause__, MemoryError):  # That one may pass.
+            if not isinstance(error, startup.PassingError):
                 _outcomes[key] = str(error)
             raise
     if isinstance(_outcomes[key], str):

@@ -183,12 +183,23 @@ def for_wiener(wiener: Wiener, scaled: bool) -> Launch:
     return Launch("wiener.cu", "wiener_shrink", (), options, (kept, kept), 4 * LANES, shared)
 
 
-def _tiled(sweep: Sweep, arguments: tuple[str, ...], device: Device) -> Launch | None:
-    """The tile with the fewest instructions a pixel, or None where none fits on the chip."""
+class Tile(NamedTuple):
+    rows: int
+    columns: int
+    """Of a thread."""
+    warps: int
+
+
+def possible_rows(columns: int) -> range:
+    return range(1, 32 // columns + 1)
+
+
+def best_tile(sweep: Sweep, device: Device) -> Tile | None:
+    """The one with the fewest instructions a pixel, or None where none fits on the chip."""
     tiles = [
         (_instructions(sweep, rows, columns), rows, columns)
         for columns in (1, 2, 4)
-        for rows in range(1, 32 // columns + 1)
+        for rows in possible_rows(columns)
         if LANES * columns > 2 * _margins(sweep)[1]
         and _registers(sweep, rows, columns) <= REGISTER_FLOATS
         and _shared_bytes(sweep, rows, columns, 8) <= device.shared_per_block
@@ -197,10 +208,14 @@ def _tiled(sweep: Sweep, arguments: tuple[str, ...], device: Device) -> Launch |
         return None
     _, rows, columns = min(tiles)
     # Two blocks of four warps let one compute while the other loads. The driver keeps 1 KB a block.
-    two_fit = (
-        2 * (_shared_bytes(sweep, rows, columns, 4) + 1024) <= device.shared_per_multiprocessor
-    )
-    warps = 4 if two_fit else 8
+    of_two = 2 * (_shared_bytes(sweep, rows, columns, 4) + 1024)
+    return Tile(rows, columns, 4 if of_two <= device.shared_per_multiprocessor else 8)
+
+
+def _tiled(sweep: Sweep, arguments: tuple[str, ...], device: Device) -> Launch | None:
+    if (chosen := best_tile(sweep, device)) is None:
+        return None
+    rows, columns, warps = chosen
     options = _options(
         SWEEP=sweep.kind,
         **dict(zip(("PATCH_Z", "PATCH_Y", "PATCH_X"), sweep.patch, strict=True)),

@@ -1,17 +1,38 @@
 """Loads CuPy and finds a device, or says why not and what to do about it."""
 
+import contextlib
+import ctypes
+import importlib.metadata
 import importlib.util
 import os
 import sys
-import tempfile
 from pathlib import Path
 from types import ModuleType
 
+from ..caches import own_folder
 from ..interface import BackendError
 from . import machine
 
-INSUFFICIENT_DRIVER, NO_DEVICE = 35, 100
-"""cudaError_t values."""
+OUT_OF_MEMORY, NOT_INITIALISED, INSUFFICIENT_DRIVER, BUSY, NO_DEVICE = 2, 3, 35, 46, 100
+"""cudaError_t values. The driver's CUresult has the same numbers."""
+
+FORKED = "A process forked after its parent used the GPU cannot use it: start workers with 'spawn'."
+
+
+class PassingError(BackendError):
+    """The next call may find it gone, so it is not remembered."""
+
+
+def explained(what: str, cause: Exception) -> BackendError:
+    """One of CuPy's errors, which share no base class, with its cure."""
+    status, reason = getattr(cause, "status", None), f"{what} ({first_line(cause)})."
+    if isinstance(cause, MemoryError) or status == OUT_OF_MEMORY:
+        return PassingError(f"{reason} Free some of its memory.")
+    if status == BUSY:
+        return PassingError(f"{reason} It is held by another process: see nvidia-smi.")
+    if status == NOT_INITIALISED:
+        return BackendError(f"{reason} Check that nvidia-smi works. {FORKED}")
+    return BackendError(f"{reason} {_other_nvrtc() or install_advice()}")
 
 
 def load_cupy() -> ModuleType:
@@ -24,10 +45,7 @@ def load_cupy() -> ModuleType:
         if error.status == INSUFFICIENT_DRIVER:
             raise BackendError(_driver_problem(runtime.driverGetVersion())) from error
         if error.status != NO_DEVICE:
-            raise BackendError(
-                f"CUDA does not start ({error}). Check that nvidia-smi works. A process forked "
-                "after its parent used the GPU cannot use it: start workers with 'spawn'."
-            ) from error
+            raise explained("CUDA does not start", error) from error
         count = 0
     if count == 0:
         visible = os.environ.get("CUDA_VISIBLE_DEVICES")
@@ -66,18 +84,12 @@ def _driver_problem(driver_version: int) -> str:
 
 
 def _import_cupy() -> ModuleType:
-    """Import CuPy, and keep its kernels in memory if their folder cannot be written.
-
-    CuPy makes that folder on import and writes to it on each compilation, and fails in both.
-    """
     if sys.modules.get("cupy") is None and importlib.util.find_spec("cupy") is None:
         raise BackendError(f"CuPy is not installed. {install_advice()}")
-    folder = os.environ.get("CUPY_CACHE_DIR", os.path.expanduser("~/.cupy/kernel_cache"))
-    if not _writable(Path(folder)):
-        os.environ["CUPY_CACHE_IN_MEMORY"] = "1"
-        if not os.path.isdir(folder):
-            # Any folder that exists will do. With the cache in memory, nothing is read from it.
-            os.environ["CUPY_CACHE_DIR"] = os.path.dirname(__file__)
+    if "cupy" not in sys.modules:
+        _choose_cache()
+    if major := built_for():
+        preload_nvrtc(major)
     try:
         import cupy
     except (ImportError, OSError) as error:
@@ -88,10 +100,45 @@ def _import_cupy() -> ModuleType:
     return cupy
 
 
-def _writable(folder: Path) -> bool:
+def _choose_cache() -> None:
+    """CuPy makes its folder on import and writes to it on each compilation, and fails in both."""
+    wanted = os.environ.get("CUPY_CACHE_DIR", os.path.expanduser("~/.cupy/kernel_cache"))
+    if (folder := own_folder(wanted)) is None:
+        # Any folder that exists will do. With the cache in memory, nothing is read from it.
+        os.environ["CUPY_CACHE_IN_MEMORY"], folder = "1", os.path.dirname(__file__)
+    if folder != wanted:
+        os.environ["CUPY_CACHE_DIR"] = folder
+
+
+def built_for() -> int | None:
+    """The major version of CUDA that the installed CuPy wheel is for."""
+    for major in (12, 13):
+        if any(importlib.metadata.distributions(name=f"cupy-cuda{major}x")):
+            return major
+    return None
+
+
+def preload_nvrtc(major: int) -> None:
+    """CuPy takes an NVRTC that is loaded already, and otherwise the newest that it finds.
+
+    Another package may have installed NVRTC 13, which cannot compile for Maxwell to Volta.
+    """
+    name = f"lib/libnvrtc.so.{major}" if os.name == "posix" else f"bin/nvrtc64_{major}0_0.dll"
+    for entry in sys.path:
+        if (library := Path(entry, "nvidia", "cuda_nvrtc", name)).is_file():
+            with contextlib.suppress(OSError):  # Then CuPy's own attempt says why.
+                ctypes.CDLL(str(library))
+            return
+
+
+def _other_nvrtc() -> str | None:
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError:
-        return False
-    return True
+        loaded, wanted = sys.modules["cupy"].cuda.nvrtc.getVersion()[0], built_for()
+    except (KeyError, RuntimeError, OSError):
+        return None
+    if wanted in (None, loaded):
+        return None
+    return (
+        f"NVRTC {loaded} was loaded, but this CuPy is for CUDA {wanted}. Uninstall the package that "
+        "brought it, or call gpu-nlm before that is imported."
+    )

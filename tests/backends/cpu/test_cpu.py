@@ -9,7 +9,7 @@ import pytest
 
 from gpu_nlm import Denoiser, denoise
 from gpu_nlm.backends.actions import MAX_PATCH_RADIUS, MAX_SEARCH_RADIUS
-from gpu_nlm.backends.cpu import compiling
+from gpu_nlm.backends.cpu import Cpu, compiling, threads
 
 from ...images import SMALL, assert_close, noisy
 from ...processes import peak_bytes, python
@@ -115,3 +115,25 @@ def test_the_reference_holds_no_stack_of_offsets():
         for r in (1, 8)
     )
     assert large < 1.3 * small  # With 36 times the offsets. Only the halo grows.
+
+
+@pytest.mark.parametrize(
+    ("files", "cores"),
+    [
+        ({"cpu.max": "150000 100000"}, 2),
+        ({"cpu.max": "max 100000"}, 64),
+        ({"pod/cpu.max": "300000 100000", "pod/box/cpu.max": "max 100000"}, 3),
+        ({"cpu/cpu.cfs_quota_us": "50000", "cpu/cpu.cfs_period_us": "100000"}, 1),
+        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, 64),
+        ({}, 64),
+    ],
+)
+def test_a_containers_quota_limits_the_threads(tmp_path, monkeypatch, files, cores):
+    for name, text in (files | {"own": "0::/pod/box"}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{text}\n")
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64))
+    monkeypatch.setattr(threads, "GROUPS", tmp_path)
+    monkeypatch.setattr(threads, "OWN_GROUP", tmp_path / "own")
+    monkeypatch.setattr(threads, "_quota", threads._quota.__wrapped__)
+    assert Cpu().threads == cores

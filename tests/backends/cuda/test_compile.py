@@ -1,8 +1,12 @@
 """The real NVRTC compiles the kernels, with the product's own options."""
 
+import functools
+
 import numpy as np
 import pytest
 
+from gpu_nlm import denoise
+from gpu_nlm.backends import cuda
 from gpu_nlm.backends.actions import FORMULAS, STABILISERS, Conversion, Wiener
 from gpu_nlm.backends.cuda import arguments, launches
 from gpu_nlm.backends.cuda.launches import Reads
@@ -16,6 +20,7 @@ from benchmarks import cuda_counts
 from ...cuda_harness import emulator
 from ...cuda_harness.nvrtc import DEVICES, compile_cubin
 from ...cuda_harness.variants import preset_launches
+from ...images import SMALL, assert_close, noisy
 from ..test_conformance import CASES
 
 
@@ -130,21 +135,14 @@ def test_an_error_points_at_the_real_file():
         compile_cubin(source("norms.cu").replace("size == 1", "oops == 1"), OPTIONS, 89)
 
 
-def test_cupys_own_kernels_compile_with_only_the_extras_headers():
-    """CuPy builds its elementwise kernels on first use, float16 included."""
-    from importlib.metadata import distributions
-
-    from cupy._core import core
-
-    runtime = next(d for d in distributions() if d.name.startswith("nvidia-cuda-runtime"))
-    headers = next(file.locate().parent for file in runtime.files if file.name == "cuda_fp16.h")
-    *options, _ = core.assemble_cupy_compiler_options(())
-    code = """
-        #include <cupy/carray.cuh>
-        #include <cupy/float16.cuh>
-        extern "C" __global__ void k(float16* x) { *x = fmin(*x, float16(1)); }
-    """
-    _, log = compile_cubin(
-        code, [*options, f"-I{headers}", "--device-as-default-execution-space"], 89
+def test_cupy_compiles_and_runs_the_common_calls_itself(machine, monkeypatch):
+    """With its own options and include paths. It also writes kernels, for copies and float16."""
+    cupy, machine.compiles_for_real = cuda.cupy(), True
+    cupy.clear_memo()
+    monkeypatch.setattr(cuda, "_kernel", functools.cache(cuda._kernel.__wrapped__))
+    image = noisy((32, 33)).astype("f2")
+    found = denoise(cupy.asarray(image), **SMALL)
+    assert_close(
+        found[:, ::-1].astype("f4").get(), denoise(image, backend="cpu", **SMALL)[:, ::-1], 0.13
     )
-    assert "entry function 'k'" in log
+    assert machine.counts["compiles"] >= 10

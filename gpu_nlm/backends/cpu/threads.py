@@ -1,0 +1,93 @@
+"""Hands a kernel's tiles out to Python threads. The kernels release the GIL.
+
+Numba's own thread pools are avoided: each is unsafe either across threads or across a fork.
+"""
+
+import functools
+import math
+import os
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..interface import Tick
+from . import compiling
+
+TASK_PIXELS = 2**15
+"""Small tiles are handed out several at a time, up to about this many pixels."""
+
+LIGHT_TASK_PIXELS = 2**20
+"""The same where a pixel takes a nanosecond or two, so that starting a thread can pay."""
+
+GROUPS, OWN_GROUP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+
+
+class Work(NamedTuple):
+    kernel: str
+    """As "module.function"."""
+    tiles: np.ndarray
+    """Rows of an item, a tile's starts and its sizes."""
+    allocate: Callable[[], np.ndarray] = lambda: np.empty(0)
+    """Makes a thread's scratch memory."""
+    task_pixels: int = LIGHT_TASK_PIXELS
+
+
+def share_out(threads: int, work: Work, *arguments: Any, tick: Tick = lambda _: None) -> None:
+    """Call kernel(some tiles, a thread's scratch memory, *arguments) until all are done."""
+    tiles, mine = work.tiles, threading.local()
+    variant = tuple(len(a) if type(a) is tuple else a is None for a in arguments)
+    kernel = compiling.kernel(work.kernel, variant, lambda: (tiles, work.allocate(), *arguments))
+    each = max(work.task_pixels // int(tiles[0, 1 + tiles.shape[1] // 2 :].prod()), 1)
+    tasks = [tiles[start : start + each] for start in range(0, len(tiles), each)]
+
+    def run(task: np.ndarray) -> None:
+        if not hasattr(mine, "memory"):
+            mine.memory = work.allocate()
+        kernel(task, mine.memory, *arguments)
+
+    if min(threads, len(tasks)) == 1:
+        for done, task in enumerate(tasks, 1):
+            run(task)
+            tick(done / len(tasks))
+        return
+    pool = ThreadPoolExecutor(threads, "gpu-nlm")
+    try:
+        for done, future in enumerate(as_completed(pool.submit(run, t) for t in tasks), 1):
+            future.result()
+            tick(done / len(tasks))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def available_cores() -> int:
+    """Those that the process may run on, or fewer if a container's quota allows less time."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return math.ceil(min(cores or 1, _quota()))
+
+
+@functools.cache
+def _quota() -> float:
+    """In cores: the least of this process's control group and those above it, in either version."""
+    folders = {GROUPS, GROUPS / "cpu"}
+    for _, controllers, name in (line.split(":", 2) for line in _text(OWN_GROUP).splitlines()):
+        if not controllers or "cpu" in controllers.split(","):
+            own = Path(name.lstrip("/"))
+            folders |= {
+                GROUPS / ("cpu" if controllers else "") / part for part in (own, *own.parents)
+            }
+    names = ("cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us")
+    limits = [" ".join(_text(folder / name) for name in names).split() for folder in folders]
+    return min(
+        (int(w[0]) / int(w[1]) for w in limits if len(w) == 2 and w[0].isdigit()), default=math.inf
+    )
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text()
+    except OSError:
+        return ""

@@ -1,0 +1,80 @@
+"""Pretend array libraries on the pretend GPUs, with a stream and an allocator of their own.
+
+Like PyTorch's and JAX's, the allocator takes freed memory to be ready for its own stream at once.
+"""
+
+from types import ModuleType, SimpleNamespace
+
+import numpy as np
+
+from gpu_nlm.backends import cuda
+from gpu_nlm.backends.cuda.lending import on_stream
+
+
+class OutOfMemoryError(RuntimeError):
+    pass
+
+
+def dlpack_library():
+    """It speaks only DLPack and the array API."""
+    cupy, module = cuda.cupy(), ModuleType("foreign")
+    module.stream, module.pool = cupy.cuda.Stream(non_blocking=True), cupy.cuda.MemoryPool()
+    module.uint8 = np.uint8
+
+    class Tensor:
+        __module__ = "foreign"
+
+        def __init__(self, array, allocated=False):
+            self.array, self.dtype, self.allocated = array, array.dtype, allocated
+            self.device = array.device.id
+
+        def __dlpack_device__(self):
+            return self.array.__dlpack_device__()
+
+        def __dlpack__(self, **given):
+            with on_stream(cupy, module.stream):
+                return self.array.__dlpack__(**given)
+
+        def __array_namespace__(self):
+            return module
+
+        def __getitem__(self, index):
+            return Tensor(self.array[index])
+
+        def read(self):
+            with on_stream(cupy, module.stream):
+                return self.array.get()
+
+    def own(make):
+        with on_stream(cupy, module.stream), cupy.cuda.using_allocator(module.pool.malloc):
+            try:
+                return Tensor(make(), allocated=True)
+            except MemoryError as error:
+                raise OutOfMemoryError(str(error)) from None
+
+    def from_dlpack(array):
+        array.__dlpack__(stream=module.stream.ptr)  # CuPy makes that stream wait for its own.
+        return Tensor(array)
+
+    module.Tensor, module.own, module.from_dlpack = Tensor, own, from_dlpack
+    module.tensor = lambda values: own(lambda: cupy.asarray(values / 2) * 2.0)  # Still queued.
+    module.empty = lambda shape, dtype, device: own(lambda: cupy.empty(shape, dtype))
+    return module
+
+
+def like_torch():
+    """What gpu-nlm uses of PyTorch on a GPU. A test checks the names against the real one."""
+    module = dlpack_library()
+    tensor, pool = module.Tensor, module.pool
+    tensor.detach = tensor.resolve_conj = tensor.resolve_neg = tensor.to = lambda self, *_: self
+    tensor.is_neg = lambda self: False
+    tensor.data_ptr = lambda self: self.array.data.ptr
+    tensor.permute = lambda self, axes: tensor(self.array.transpose(axes), self.allocated)
+    module.bfloat16, module.float32 = object(), np.float32
+    module.cuda = SimpleNamespace(
+        OutOfMemoryError=OutOfMemoryError,
+        current_stream=lambda device: SimpleNamespace(cuda_stream=module.stream.ptr),
+        memory_reserved=lambda device: pool.total_bytes(),
+        memory_allocated=lambda device: pool.used_bytes(),
+    )
+    return module
