@@ -109,7 +109,7 @@ def denoise(
     backend : "auto", "cuda", "cpu" or "numpy"
         "auto" takes the first of the other three that works. A named one runs or raises.
     threads : int, optional
-        For the "cpu" back end. All that it may use by default; the number changes no bit of the result.
+        For the "cpu" back end. By default all that it may use. The result is the same with any.
     progress : bool or callable, optional
         True shows a bar. A function is called with the pixels done and their total.
     out : array, optional

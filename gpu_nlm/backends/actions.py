@@ -256,7 +256,7 @@ class Level:
 
 
 APART = (1.45, 2.0)
-"""From the first of these ratios between two variances to the second, the roughness gets its say."""
+"""From the first of these ratios of two variances to the second, the roughness gets its say."""
 ROUGH = (0.35, 0.65)
 """How far from the lower variance to the higher a roughness means the one, and the other."""
 QUARTER = 3.5

@@ -91,8 +91,8 @@ class Cuda(Backend):
         stream = self.xp.cuda.get_current_stream(self.device)
         if stream.ptr and stream.is_capturing():
             raise RuntimeError(
-                "gpu-nlm cannot be captured in a CUDA graph, as the graph would go on using scratch "
-                "memory that has been freed. Call it before or after the captured part."
+                "gpu-nlm cannot be captured in a CUDA graph, as the graph would go on using "
+                "scratch memory that has been freed. Call it before or after the captured part."
             )
 
     def describe(self) -> str:

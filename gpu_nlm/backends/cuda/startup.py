@@ -139,6 +139,6 @@ def _other_nvrtc() -> str | None:
     if wanted in (None, loaded):
         return None
     return (
-        f"NVRTC {loaded} was loaded, but this CuPy is for CUDA {wanted}. Uninstall the package that "
-        "brought it, or call gpu-nlm before that is imported."
+        f"NVRTC {loaded} was loaded, but this CuPy is for CUDA {wanted}. Uninstall the package "
+        "that brought it, or call gpu-nlm before that is imported."
     )

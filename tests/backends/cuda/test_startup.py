@@ -100,7 +100,8 @@ def test_two_users_share_a_volume_of_caches(made_by):
         "import os, sys, tempfile; from gpu_nlm.backends import caches\n"
         "os.setuid(int(os.environ['AS']))\n"
         f"folder = caches.own_folder('{volume}/cupy')\n"
-        "for name in os.listdir(folder): os.path.isdir(path := f'{folder}/{name}') or open(path).close()\n"
+        "for name in os.listdir(folder):\n"
+        "    os.path.isdir(path := f'{folder}/{name}') or open(path).close()\n"
         "tempfile.NamedTemporaryFile(dir=folder, delete=False); print(folder)"
     )
     try:
