@@ -3,6 +3,8 @@
 import os
 import subprocess
 import sys
+import sysconfig
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -118,8 +120,11 @@ def under_asan(*selection):
     library = subprocess.check_output(["g++", "-print-file-name=libasan.so"], text=True).strip()
     if not os.path.isabs(library):
         pytest.skip("g++ has no AddressSanitizer here")
-    # Python does not link libstdc++, and AddressSanitizer needs it from the start.
+    # Python does not link libstdc++, and AddressSanitizer needs it from the start. It also takes
+    # over dlopen, and NVRTC then no longer finds the files that lie beside it.
+    nvrtc = Path(sysconfig.get_path("purelib")).glob("nvidia/*/lib/libnvrtc.so*")
     settings = {
+        "LD_LIBRARY_PATH": os.pathsep.join(str(path.parent) for path in nvrtc),
         "LD_PRELOAD": f"{library} libstdc++.so.6",
         "EMULATOR_CHECKS": "asan",
         "ASAN_OPTIONS": "detect_leaks=0",
