@@ -1,6 +1,6 @@
 // The general filter: any radii and any number of channels, read straight from global memory.
 //
-// It takes what is too large for tiled.cu, and is written to be plain rather than fast. A thread
+// It takes patches too large for the others, and is written to be plain rather than fast. A thread
 // owns one pixel. `direct_totals` finds Z; `direct_pulls` then weighs every offset again, a block
 // sharing the weights of its tile and spread so that each is found once and not once per patch.
 //

@@ -21,27 +21,27 @@ struct Given : Numbers {
 };
 
 __device__ inline void mix(const Given& g, Written out) {
-    for (int i = 0; i < out.count; ++i)
+    ROLLED for (int i = 0; i < out.count; ++i)
         out[i] = g.k[0] * g.a[i] + (g.b ? g.k[1] * g.b[i] : 0.0f) + (g.c ? g.k[2] * g.c[i] : 0.0f);
 }
 
 __device__ inline void mask(const Given& g, Written out) {
     const Read values = g.a;
     const float valid = out.last() = g.b.last();
-    for (int i = 0; i < values.count; ++i) out[i] = values[i] * valid;
+    ROLLED for (int i = 0; i < values.count; ++i) out[i] = values[i] * valid;
 }
 
 __device__ inline void fill(const Given& g, Written out) {
     const Read masked = g.a, near = g.b;
     const bool valid = masked.last() != 0.0f;
-    for (int i = 0; i < out.count; ++i)
+    ROLLED for (int i = 0; i < out.count; ++i)
         out[i] = valid ? masked[i] : near[i] / fmaxf(near.last(), 1e-6f);
 }
 
 __device__ inline void unmask(const Given& g, Written out) {
     const Read change = g.a, masked = g.b;
     const float factor = masked.last() / fmaxf(change.last() + 1.0f, 1e-3f);
-    for (int i = 0; i < out.count; ++i) out[i] = (change[i] - masked[i] * change.last()) * factor;
+    ROLLED for (int i = 0; i < out.count; ++i) out[i] = (change[i] - masked[i] * change.last()) * factor;
 }
 
 __device__ inline unsigned stirred(unsigned bits, int place) {
@@ -52,7 +52,7 @@ __device__ inline unsigned stirred(unsigned bits, int place) {
 __device__ inline void probe(const Given& g, Written out) {
     const Read scale = g.b;
     const float size = scale ? g.k[0] / (scale[0] * scale[0]) : g.k[0];
-    for (int i = 0; i < out.count; ++i) {
+    ROLLED for (int i = 0; i < out.count; ++i) {
         const unsigned in_slice = stirred(stirred(0, i), g.place.z);
         out[i] = stirred(stirred(in_slice, g.place.y), g.place.x) >> 31 ? size : -size;
     }
@@ -61,7 +61,7 @@ __device__ inline void probe(const Given& g, Written out) {
 __device__ inline void risk(const Given& g, Written out) {
     const Read change = g.a, disturbed = g.b, probe = g.c;
     float sum = 0.0f;
-    for (int i = 0; i < change.count; ++i) {
+    ROLLED for (int i = 0; i < change.count; ++i) {
         const float in_sigmas = g.k[0] * change[i] / probe[i];
         sum += in_sigmas * in_sigmas + 2.0f * (disturbed[i] - change[i]) / probe[i];
     }
@@ -72,7 +72,7 @@ __device__ inline void choose(const Given& g, Written out) {
     const float lowest = fminf(fminf(g.b[0], g.d[0]), g.f ? g.f[0] : g.d[0]);
     const auto weight = [&](Read risk) { return risk ? expf((lowest - risk[0]) / g.k[0]) : 0.0f; };
     const float first = weight(g.b), second = weight(g.d), third = weight(g.f);
-    for (int i = 0; i < out.count; ++i) {
+    ROLLED for (int i = 0; i < out.count; ++i) {
         const float sum = first * g.a[i] + second * g.c[i] + (g.e ? third * g.e[i] : 0.0f);
         out[i] = sum / (first + second + third);
     }
@@ -80,7 +80,7 @@ __device__ inline void choose(const Given& g, Written out) {
 
 __device__ inline void variance(const Given& g, Written out) {
     float sum = 0.0f;
-    for (int i = 0; i < g.a.count; ++i) sum += g.a[i] * g.a[i];
+    ROLLED for (int i = 0; i < g.a.count; ++i) sum += g.a[i] * g.a[i];
     out[0] = sum / g.a.count;
 }
 
@@ -90,7 +90,7 @@ __device__ inline void scale(const Given& g, Written out) {
 
 __device__ inline void spare(const Given& g, Written out) {
     const Read change = g.a, sigma = g.b, scale = g.c;
-    for (int i = 0; i < out.count; ++i) {
+    ROLLED for (int i = 0; i < out.count; ++i) {
         const float ratio = sigma[min(i, sigma.count - 1)] * scale[0] * scale[0];
         const float own = fminf(ratio * ratio, 1.0f);
         out[i] = change[i] * (own * (1.0f + g.k[0]) / (own + g.k[0]));

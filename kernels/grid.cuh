@@ -23,13 +23,23 @@ struct Pixel {
     int item, z, y, x;
 };
 
-// Where `index` falls on an axis that is mirrored as often as needed.
-__device__ inline int mirrored(int index, int size) {
-    if (index >= 0 && index < size) return index;
+__device__ inline int reflected(int index, int size) {
     if (size == 1) return 0;
     const int period = 2 * size - 2;
     index = abs(index) % period;
     return min(index, period - index);
+}
+
+// Where `index` falls on an axis that is mirrored as often as needed.
+__device__ inline int mirrored(int index, int size) {
+    return (unsigned)index < (unsigned)size ? index : reflected(index, size);
+}
+
+// The same for COUNT indices in a row. Most runs lie inside, and need no more than this one test.
+template <int COUNT>
+__device__ inline void mirrored_run(int first, int size, int (&indices)[COUNT]) {
+    FOR(k, COUNT) indices[k] = first + k;
+    if (first < 0 || first + COUNT > size) FOR(k, COUNT) indices[k] = reflected(first + k, size);
 }
 
 // The start of slice z of a plane, where plane = item * channels + channel.

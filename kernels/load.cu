@@ -22,15 +22,15 @@ extern "C" __global__ void load_pixels(const Loading p, const Conversion c,
 
     bool valid = true;
     if (HOLES) {
-        for (int channel = 0; channel < c.channels; ++channel)
+        ROLLED for (int channel = 0; channel < c.channels; ++channel)
             valid &= isfinite((REAL)element(pixels, p.pixels, item, channel, at));
-        for (int channel = 0; channel < p.mask_channels; ++channel)
+        ROLLED for (int channel = 0; channel < p.mask_channels; ++channel)
             valid &= element(mask, p.mask, item, channel, at) != 0;
         out.last() = valid;
     }
 
     float colours[3] = {};
-    for (int channel = 0; channel < c.channels; ++channel) {
+    ROLLED for (int channel = 0; channel < c.channels; ++channel) {
         const Channel s = channel_of(c, table, at.item, channel);
         if (s.plane < 0) continue;
         const REAL pixel = element(pixels, p.pixels, item, channel, at);
@@ -38,7 +38,7 @@ extern "C" __global__ void load_pixels(const Loading p, const Conversion c,
         if (!OPPONENT) out[s.plane] = value;
         FOR(plane, 3 * OPPONENT) colours[plane] += opponent(plane, s.plane) * value;
     }
-    for (int channel = 0; OPPONENT && channel < c.channels; ++channel) {
+    ROLLED for (int channel = 0; OPPONENT && channel < c.channels; ++channel) {
         const Channel s = channel_of(c, table, at.item, channel);
         FOR(plane, 3) if (plane == s.plane) out[plane] = s.colour * colours[plane];
     }

@@ -3,6 +3,9 @@
 // Include grid.cuh first.
 #pragma once
 
+// Pixelwise is one sweep. Patchwise is two, as Z comes first.
+enum Sweep { PIXELWISE, TOTALS, PATCHWISE };
+
 struct Problem : Shape {
     int guide_channels, value_channels;
     int patch_radius[3], search_radius[3];

@@ -23,8 +23,6 @@
 #include "problem.cuh"
 #include "patch_sums.cuh"
 
-enum Sweep { PIXELWISE, TOTALS, PATCHWISE };
-
 constexpr bool SPREADS = SWEEP == PATCHWISE;
 constexpr int SPREAD_Z = SPREADS ? PATCH_Z : 0;
 constexpr int SPREAD_Y = SPREADS ? PATCH_Y : 0;
@@ -45,6 +43,7 @@ constexpr int PULL_PLANES = PULL_CHANNELS * PULL_SLICES;
 constexpr int VALUE_PLANES = VALUE_CHANNELS * PULL_SLICES;
 
 constexpr int RUN = (SPAN + 2 * SEARCH_X + COLUMNS - 1) / COLUMNS, PITCH = RUN * COLUMNS;
+constexpr int SLOTS = (PITCH + LANES - 1) / LANES;
 constexpr int WINDOW_WIDTH = 2 * SEARCH_X + 1, WINDOW = (2 * SEARCH_Y + 1) * WINDOW_WIDTH;
 constexpr int GATHERED = (ROWS * SPAN + THREADS - 1) / THREADS;
 
@@ -72,16 +71,31 @@ struct Stage {
     static constexpr int PLANE = (HEIGHT + 2 * SEARCH_Y) * PITCH;
     static constexpr int END = START + CHANNELS * SLICES * PLANE;
 
-    __device__ static void fill(const Problem& p, const float* source, Pixel corner, int dz) {
-        const int top = corner.y - (HEIGHT - ROWS) / 2 - SEARCH_Y;
-        const int left = corner.x - EDGE - SEARCH_X;
-        for (int i = threadIdx.x; i < PLANE; i += THREADS) {
-            const int slot = i % PITCH, column = slot % RUN * COLUMNS + slot / RUN;
-            const long long at = in_slice(p, top + i / PITCH, left + column);
+    // A warp copies neighbouring rows. It asks for AT_ONCE of them before it waits for any: fewer
+    // in a volume, where slices are copied in while the registers are full.
+    static constexpr int LINES = HEIGHT + 2 * SEARCH_Y, OF_A_WARP = (LINES + WARPS - 1) / WARPS;
+    static constexpr int MOST = SEARCH_Z ? 2 : 6, TURNS = (OF_A_WARP + MOST - 1) / MOST;
+    static constexpr int AT_ONCE = (OF_A_WARP + TURNS - 1) / TURNS;
+
+    __device__ static void fill(const Problem& p, const float* source, Pixel corner, int dz,
+                                const int (&columns)[SLOTS]) {
+        const int top = corner.y - (HEIGHT - ROWS) / 2 - SEARCH_Y, lane = threadIdx.x % LANES;
+        FOR(turn, TURNS) {
+            const int first = (threadIdx.x / LANES * TURNS + turn) * AT_ONCE;
+            int rows[AT_ONCE];
+            mirrored_run(top + first, p.height, rows);
             FOR(channel, CHANNELS) FOR(k, SLICES) {
                 const long long plane = (long long)corner.item * CHANNELS + channel;
-                shared[START + (channel * SLICES + k) * PLANE + i] =
-                    source[slice_start(p, plane, corner.z + dz + k - SLICES / 2) + at];
+                const float* slice = source + slice_start(p, plane, corner.z + dz + k - SLICES / 2);
+                float held[AT_ONCE][SLOTS];
+                FOR(row, AT_ONCE) FOR(slot, SLOTS) {
+                    held[row][slot] = (slice + (long long)rows[row] * p.width)[columns[slot]];
+                }
+                const int target = START + (channel * SLICES + k) * PLANE + first * PITCH + lane;
+                FOR(row, AT_ONCE) FOR(slot, SLOTS) {
+                    if (first + row < LINES && slot * LANES + lane < PITCH)
+                        shared[target + row * PITCH + slot * LANES] = held[row][slot];
+                }
             }
         }
     }
@@ -108,18 +122,18 @@ struct Thread {
 
 __device__ inline void start(Thread& t, const Problem& p, const float* totals, Pixel corner) {
     const Cursor own(0, 0);
+    int rows[WEIGHT_ROWS];
+    if (SPREADS) mirrored_run(corner.y - SPREAD_Y, p.height, rows);
     FOR(c, COLUMNS) {
         const int x = corner.x - EDGE + (int)(threadIdx.x % LANES) * COLUMNS + c;
+        const long long top = position(p, corner.item, corner.z, 0, x);
         FOR(plane, GUIDE_PLANES) FOR(row, GUIDE_ROWS) {
             t.guide[plane][c][row] = Guide::at(own, plane, c, row);
         }
         FOR(row, WEIGHT_ROWS) {
             if (PRUNES) t.norms[c][row] = Norms::at(own, 0, c, row);
             if (SCALED) t.scale[c][row] = Scale::at(own, 0, c, row);
-            if (SPREADS) {
-                const int y = corner.y - SPREAD_Y + row;
-                t.inverse_totals[c][row] = totals[position(p, corner.item, corner.z, y, x)];
-            }
+            if (SPREADS) t.inverse_totals[c][row] = totals[top + (long long)rows[row] * p.width];
         }
         FOR(row, ROWS) {
             FOR(plane, VALUE_PLANES) t.values[plane][c][row] = Values::at(own, plane, c, row);
@@ -198,12 +212,13 @@ __device__ inline void gather(const float (&mine)[COLUMNS][ROWS], float (&all)[G
 
 __device__ inline void write(const Problem& p, const float (&gathered)[GATHERED], float* target,
                              long long plane, Pixel corner) {
+    float* slice = target + slice_start(p, plane, corner.z);
     FOR(i, GATHERED) {
         const int slot = i * THREADS + threadIdx.x;
         const int row = slot / SPAN, column = slot % LANES * COLUMNS + slot % SPAN / LANES;
         const int y = corner.y + row, x = corner.x + column - EDGE;
         if (row < ROWS && column >= EDGE && column < SPAN - EDGE && y < p.height && x < p.width)
-            target[slice_start(p, plane, corner.z) + (long long)y * p.width + x] = gathered[i];
+            slice[(long long)y * p.width + x] = gathered[i];
     }
 }
 
@@ -218,10 +233,16 @@ extern "C" __global__ void __launch_bounds__(THREADS)
     Weighting w = table ? table[corner.item] : common;
     if (BOX) w.gain *= p.taps[0][0] * p.taps[1][0] * p.taps[2][0];
     const auto fill = [&](int dz) {
-        Guide::fill(p, guide, corner, dz);
-        if (VALUE_CHANNELS) Values::fill(p, values, corner, dz);
-        if (SCALED) Scale::fill(p, scale, corner, dz);
-        if (PRUNES) Norms::fill(p, norms, corner, dz);
+        int columns[SLOTS];  // Those of the image that this lane copies, in every row.
+        FOR(slot, SLOTS) {
+            const unsigned at = slot * LANES + threadIdx.x % LANES;
+            const int column = at % RUN * COLUMNS + at / RUN;
+            columns[slot] = mirrored(corner.x - EDGE - SEARCH_X + column, p.width);
+        }
+        Guide::fill(p, guide, corner, dz, columns);
+        if (VALUE_CHANNELS) Values::fill(p, values, corner, dz, columns);
+        if (SCALED) Scale::fill(p, scale, corner, dz, columns);
+        if (PRUNES) Norms::fill(p, norms, corner, dz, columns);
         __syncthreads();
     };
 

@@ -1,19 +1,22 @@
-// The Wiener step on every SIZE x SIZE patch, as a bank of separable filters.
+// The Wiener step: cosine transforms of the patches that tile the image, at several shifts.
 //
-// A block owns 32 x 32 patches of one plane, named by their top left corners, and writes the
-// (33 - SIZE)^2 pixels that only those patches cover. For each horizontal frequency it filters the
-// tile across, into shared memory. A thread then holds a column of ROWS patches in registers, and
-// takes all vertical frequencies there. The first pass finds the patches' weights. The second
-// filters back what is to be removed: down in registers, and across by shuffle.
+// A block owns a tile of CELLS x CELLS patches of one plane, one patch deep. At one shift, the
+// patches that reach into it do not overlap, so they add to its sums with no atomics. They are taken
+// BATCH at a time. In each pass a thread owns one line of one patch and transforms it in registers:
+// down, in depth if SOLID, and across; it shrinks that last line, and the passes run backwards.
 //
-// Shared memory: guide and values, SIDE x SIDE each, then both filtered across, SIDE x 32 each,
-// then the spectrum. gpu_nlm/backends/cuda/launches.py defines SIZE, SHARPNESS and SCALED.
+// Shared memory: the tile's two sums, then the values' coefficients, then the guide's if SEPARATE.
+// A row of coefficients has one spare float, which keeps rows out of each other's banks and carries
+// the row's sum of squared shares.
+//
+// gpu_nlm/backends/cuda/launches.py defines SIZE, SOLID, SHARPNESS, SEPARATE, SCALED and CELLS.
 #include "grid.cuh"
 
 // Each channel counts as an item of the Shape.
 struct Bank {
-    int channels;
-    float basis[16][16], rounding;
+    int channels, shifts;
+    int starts[32][3];  // For each shift, where in a cell its patches start.
+    float basis[16][16], taper[16], rounding;
 };
 
 // An item's strengths: 1 / noise is the product of two of these.
@@ -21,56 +24,87 @@ struct Spectrum {
     float inverse[16];
 };
 
-constexpr int WARPS = 4, THREADS = WARPS * LANES, ROWS = LANES / WARPS;
-constexpr int EDGE = SIZE - 1, SIDE = LANES + EDGE, KEPT = LANES - EDGE, REACH = ROWS + EDGE;
-constexpr int ACROSS = 2 * SIDE * SIDE, SPECTRUM = ACROSS + 2 * SIDE * LANES;
+constexpr int THREADS = 256, DEPTH = SOLID ? SIZE : 1, SIDE = CELLS * SIZE;
+constexpr int LINES = DEPTH * SIZE, BATCH = THREADS / LINES;
+constexpr int ACROSS = CELLS + 1, PATCHES = (SOLID ? 2 : 1) * ACROSS * ACROSS;
+constexpr int PITCH = SIZE + 1, SLICE = SIZE * PITCH, TILE = DEPTH * SIDE * SIDE;
+constexpr int REMOVED = 0, WEIGHTS = TILE, VALUES = 2 * TILE;
+constexpr int GUIDE = SEPARATE ? VALUES + THREADS * PITCH : VALUES;
 
 static_assert(2 <= SIZE && SIZE <= 16, "Bank holds 16 frequencies");
-static_assert(WARPS * REACH <= 2 * SIDE, "the warps' sums are added where the filtered tiles were");
+static_assert(BATCH >= 1, "a patch has more lines than a block has threads");
 
 extern __shared__ float shared[];
 
-__device__ inline float dot(const float* line, const float* taps) {
-    float total = 0.0f;
-    FOR(k, SIZE) total = fmaf(line[k], taps[k], total);
-    return total;
-}
-
-// Leave frequency v of the first PLANES in shared memory, and fetch this thread's columns.
-template <int PLANES>
-__device__ inline void filter_across(const Bank& bank, int v, float (&columns)[PLANES][REACH]) {
-    const int warp = threadIdx.x / LANES, lane = threadIdx.x % LANES;
-    __syncthreads();
-    for (int row = warp; row < PLANES * SIDE; row += WARPS)
-        shared[ACROSS + row * LANES + lane] = dot(shared + row * SIDE + lane, bank.basis[v]);
-    __syncthreads();
-    FOR(plane, PLANES) FOR(row, REACH) {
-        columns[plane][row] = shared[ACROSS + (plane * SIDE + warp * ROWS + row) * LANES + lane];
+// Even cosines are symmetric and odd ones antisymmetric, so each needs only the sums or the
+// differences of mirrored pairs. The even half is again such a transform, on every STEP-th row.
+template <int N, int STEP = 1>
+__device__ inline void forward(const Bank& bank, const float (&in)[N], float (&out)[SIZE]) {
+    constexpr int HALF = N % 2 ? N : N / 2;
+    float sums[HALF], gaps[HALF];
+    FOR(i, HALF) {
+        sums[i] = in[i] + in[N - 1 - i];
+        gaps[i] = N % 2 ? in[i] : in[i] - in[N - 1 - i];
     }
+    FOR(k, HALF) {
+        const int u = STEP * (N % 2 ? k : 2 * k + 1);
+        out[u] = gaps[0] * bank.basis[u][0];
+        FOR(i, HALF - 1) out[u] = fmaf(gaps[i + 1], bank.basis[u][i + 1], out[u]);
+    }
+    if constexpr (N % 2 == 0) forward<HALF, 2 * STEP>(bank, sums, out);
 }
 
-// The share of coefficient (u, v) that is removed, given a column of the guide filtered across.
-__device__ inline float lost(const Bank& bank, int u, int v, const float* column, float scale) {
-    const float coefficient = dot(column, bank.basis[u]) * scale;
-    float ratio = coefficient * coefficient * (shared[SPECTRUM + u] * shared[SPECTRUM + v]);
-    FOR(i, SHARPNESS) ratio *= ratio;
-    return 1.0f / (1.0f + ratio);
-}
-
-// Add up what the warps owe to the rows that they share. A thread gets ROWS rows of its column.
-__device__ inline void gather(const float (&owed)[REACH], float (&sums)[ROWS]) {
-    const int warp = threadIdx.x / LANES, lane = threadIdx.x % LANES;
-    __syncthreads();
-    FOR(row, REACH) shared[ACROSS + (warp * REACH + row) * LANES + lane] = owed[row];
-    __syncthreads();
-    FOR(row, ROWS) {
-        sums[row] = 0.0f;
-        FOR(from, WARPS) {
-            const int theirs = (warp - from) * ROWS + row;
-            if (theirs >= 0 && theirs < REACH)
-                sums[row] += shared[ACROSS + (from * REACH + theirs) * LANES + lane];
+template <int N, int STEP = 1>
+__device__ inline void inverse(const Bank& bank, const float (&in)[SIZE], float (&out)[N]) {
+    constexpr int HALF = N % 2 ? N : N / 2;
+    float even[HALF] = {};
+    if constexpr (N % 2 == 0) inverse<HALF, 2 * STEP>(bank, in, even);
+    FOR(i, HALF) {
+        float odd = 0.0f;
+        FOR(k, HALF) {
+            const int u = STEP * (N % 2 ? k : 2 * k + 1);
+            odd = k ? fmaf(in[u], bank.basis[u][i], odd) : in[u] * bank.basis[u][i];
         }
+        if (N % 2 == 0) out[N - 1 - i] = even[i] - odd;
+        out[i] = N % 2 ? odd : even[i] + odd;
     }
+}
+
+struct Line {
+    float at[SIZE];
+
+    __device__ static Line read(int start, int stride) {
+        Line line;
+        FOR(k, SIZE) line.at[k] = shared[start + k * stride];
+        return line;
+    }
+    __device__ void write(int start, int stride) const {
+        FOR(k, SIZE) shared[start + k * stride] = at[k];
+    }
+    __device__ Line coefficients(const Bank& bank) const {
+        Line line;
+        forward(bank, at, line.at);
+        return line;
+    }
+    __device__ Line pixels(const Bank& bank) const {
+        Line line;
+        inverse(bank, at, line.at);
+        return line;
+    }
+};
+
+// Leave in `row` what is to be removed of it, and give the sum of the shares kept, squared.
+__device__ inline float shrink(Line& row, const Line& guide, const Spectrum& spectrum, float factor,
+                               bool has_mean) {
+    float total = 0.0f;
+    FOR(u, SIZE) {
+        float ratio = guide.at[u] * guide.at[u] * (factor * spectrum.inverse[u]);
+        FOR(i, SHARPNESS) ratio *= ratio;
+        const float lost = u == 0 && has_mean ? 0.0f : __fdividef(1.0f, 1.0f + ratio);
+        total = fmaf(1.0f - lost, 1.0f - lost, total);
+        row.at[u] *= lost;
+    }
+    return total;
 }
 
 extern "C" __global__ void __launch_bounds__(THREADS)
@@ -78,66 +112,97 @@ extern "C" __global__ void __launch_bounds__(THREADS)
                   const Spectrum common, const float* __restrict__ guide,
                   const float* __restrict__ values, const float* __restrict__ scale,
                   float* __restrict__ change) {
-    const Pixel corner = tile_corner(p, KEPT, KEPT);
+    Pixel corner = tile_corner({p.items, (p.depth + DEPTH - 1) / DEPTH, p.height, p.width}, SIDE, SIDE);
+    corner.z *= DEPTH;
     const int item = corner.item / bank.channels;
-    if (threadIdx.x == 0) {
-        FOR(k, SIZE) shared[SPECTRUM + k] = table ? table[item].inverse[k] : common.inverse[k];
-    }
-    for (int i = threadIdx.x; i < SIDE * SIDE; i += THREADS) {
-        const int y = corner.y - EDGE + i / SIDE, x = corner.x - EDGE + i % SIDE;
-        const long long at = position(p, corner.item, corner.z, y, x);
-        shared[i] = guide[at];
-        shared[SIDE * SIDE + i] = values[at];
-    }
 
-    float weights[ROWS], scales[ROWS];
-    FOR(row, ROWS) {
-        const int y = corner.y - EDGE + SIZE / 2 + threadIdx.x / LANES * ROWS + row;
-        const int x = corner.x - EDGE + SIZE / 2 + threadIdx.x % LANES;
-        const float at_middle = SCALED ? scale[position(p, item, corner.z, y, x)] : 1.0f;
-        scales[row] = at_middle * at_middle;
-        weights[row] = 1.0f;
+    // This thread's line is number (outer, inner) of patch `slot` in the batch.
+    const int slot = threadIdx.x / LINES, outer = threadIdx.x % LINES / SIZE;
+    const int inner = threadIdx.x % SIZE, patch = slot * DEPTH * SLICE;
+    const int column = patch + outer * SLICE + inner, pillar = patch + outer * PITCH + inner;
+    const int row = threadIdx.x * PITCH;
+
+    Spectrum spectrum;
+    float own_factor = 0.0f;
+    FOR(u, SIZE) {
+        spectrum.inverse[u] = table ? table[item].inverse[u] : common.inverse[u];
+        if (u == inner) own_factor = spectrum.inverse[u];
     }
-    ROLLED for (int v = 0; v < SIZE; ++v) {
-        float columns[1][REACH];
-        filter_across(bank, v, columns);
-        ROLLED for (int u = v == 0; u < SIZE; ++u) FOR(row, ROWS) {
-            const float kept = 1.0f - lost(bank, u, v, columns[0] + row, scales[row]);
-            weights[row] = fmaf(kept, kept, weights[row]);
+    const float own_taper = bank.taper[inner] * (SOLID ? bank.taper[outer] : 1.0f);
+    ROLLED for (int i = threadIdx.x; i < 2 * TILE; i += THREADS) shared[i] = 0.0f;
+
+    constexpr int ROUNDS = (PATCHES + BATCH - 1) / BATCH;
+    ROLLED for (int turn = 0; turn < bank.shifts * ROUNDS; ++turn) {
+        // Where the patch starts, from the tile's corner.
+        const int index = turn % ROUNDS * BATCH + slot;
+        const int* start = bank.starts[turn / ROUNDS];
+        const int z = SOLID ? start[0] + (index / (ACROSS * ACROSS) - 1) * SIZE : 0;
+        const int y = start[1] + (index / ACROSS % ACROSS - 1) * SIZE;
+        const int x = start[2] + (index % ACROSS - 1) * SIZE;
+        const bool busy = slot < BATCH && index < PATCHES && min(z, min(y, x)) > -SIZE &&
+                          corner.z + z < p.depth && corner.y + y < p.height && corner.x + x < p.width;
+
+        if (busy) {
+            const long long top = position(p, corner.item, corner.z + z + outer, 0, corner.x + x + inner);
+            int rows[SIZE];
+            mirrored_run(corner.y + y, p.height, rows);
+            Line own, guiding;
+            FOR(k, SIZE) {
+                own.at[k] = values[top + (long long)rows[k] * p.width];
+                if (SEPARATE) guiding.at[k] = guide[top + (long long)rows[k] * p.width];
+            }
+            own.coefficients(bank).write(VALUES + column, PITCH);
+            if (SEPARATE) guiding.coefficients(bank).write(GUIDE + column, PITCH);
         }
-    }
-    FOR(row, ROWS) weights[row] = 1.0f / weights[row];
-
-    float removed[REACH] = {};
-    ROLLED for (int v = 0; v < SIZE; ++v) {
-        float columns[2][REACH], down[REACH] = {};
-        filter_across(bank, v, columns);
-        ROLLED for (int u = v == 0; u < SIZE; ++u) FOR(row, ROWS) {
-            const float share = lost(bank, u, v, columns[0] + row, scales[row]);
-            const float part = weights[row] * share * dot(columns[1] + row, bank.basis[u]);
-            FOR(k, SIZE) down[row + k] = fmaf(part, bank.basis[u][k], down[row + k]);
+        __syncthreads();
+        if (SOLID) {
+            if (busy) FOR(which, SEPARATE ? 2 : 1) {
+                const int first = (which ? GUIDE : VALUES) + pillar;
+                Line::read(first, SLICE).coefficients(bank).write(first, SLICE);
+            }
+            __syncthreads();
         }
-        FOR(row, REACH) FOR(k, SIZE) {
-            removed[row] += __shfl_up_sync(WHOLE_WARP, down[row], k) * bank.basis[v][k];
+        if (busy) {
+            float factor = own_factor;
+            if (SCALED) {
+                const float middle = scale[position(p, item, corner.z + z + DEPTH / 2,
+                                                    corner.y + y + SIZE / 2, corner.x + x + SIZE / 2)];
+                factor *= middle * middle * middle * middle;
+            }
+            Line own = Line::read(VALUES + row, 1).coefficients(bank);
+            const Line guiding = SEPARATE ? Line::read(GUIDE + row, 1).coefficients(bank) : own;
+            shared[VALUES + row + SIZE] = shrink(own, guiding, spectrum, factor, outer + inner == 0);
+            own.pixels(bank).write(VALUES + row, 1);
         }
+        __syncthreads();
+        if (SOLID) {
+            if (busy) Line::read(VALUES + pillar, SLICE).pixels(bank).write(VALUES + pillar, SLICE);
+            if (busy && inner == 0) FOR(k, SIZE - 1) {
+                shared[VALUES + pillar + SIZE] += shared[VALUES + pillar + SIZE + (k + 1) * SLICE];
+            }
+            __syncthreads();
+        }
+        if (busy && (unsigned)(x + inner) < SIDE && (unsigned)(z + outer) < DEPTH) {
+            float total = 0.0f;
+            FOR(k, SIZE) total += shared[VALUES + patch + k * PITCH + SIZE];
+            const float weight = __fdividef(own_taper, total);
+            const Line removed = Line::read(VALUES + column, PITCH).pixels(bank);
+            const int top = ((z + outer) * SIDE + y) * SIDE + x + inner;
+            FOR(k, SIZE) if ((unsigned)(y + k) < SIDE) {
+                const float share = weight * bank.taper[k];
+                shared[REMOVED + top + k * SIDE] += share * removed.at[k];
+                shared[WEIGHTS + top + k * SIDE] += share;
+            }
+        }
+        __syncthreads();
     }
 
-    float covering[REACH] = {};
-    FOR(row, ROWS) {
-        float across = 0.0f;
-        FOR(k, SIZE) across += __shfl_up_sync(WHOLE_WARP, weights[row], k);
-        FOR(k, SIZE) covering[row + k] += across;
-    }
-    float sums[ROWS], totals[ROWS];
-    gather(removed, sums);
-    gather(covering, totals);
-
-    const int column = threadIdx.x % LANES, x = corner.x - EDGE + column;
-    FOR(k, ROWS) {
-        const int row = threadIdx.x / LANES * ROWS + k, y = corner.y - EDGE + row;
-        if (row < EDGE || column < EDGE || y >= p.height || x >= p.width) continue;
-        const float found = -sums[k] / totals[k];
-        const float least = bank.rounding * fabsf(shared[(SIDE + row) * SIDE + column]);
-        change[position(p, corner.item, corner.z, y, x)] = fabsf(found) < least ? 0.0f : found;
+    ROLLED for (int i = threadIdx.x; i < TILE; i += THREADS) {
+        const int z = corner.z + i / (SIDE * SIDE), y = corner.y + i / SIDE % SIDE;
+        const int x = corner.x + i % SIDE;
+        if (z >= p.depth || y >= p.height || x >= p.width) continue;
+        const long long at = position(p, corner.item, z, y, x);
+        const float found = -shared[REMOVED + i] / shared[WEIGHTS + i];
+        change[at] = fabsf(found) < bank.rounding * fabsf(values[at]) ? 0.0f : found;
     }
 }

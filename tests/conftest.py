@@ -64,7 +64,7 @@ def machine(monkeypatch):
     """Two pretend GPUs under the real CuPy, in a process that has not used CUDA yet."""
     cupy = pytest.importorskip("cupy")
     monkeypatch.setattr(cuda, "_outcomes", {})
-    monkeypatch.setattr(backends, "_warned", set())
+    monkeypatch.setattr(backends.interface, "_warned", set())
     cuda_harness.switch_on()
     yield cuda_harness.machine
     cuda_harness.switch_off(cupy)

@@ -1,15 +1,11 @@
 """Picks a back end. Back ends differ in speed, never in the mathematics."""
 
-import warnings
-
 from .cpu import Cpu
 from .cuda import Cuda, machine
-from .interface import Backend, BackendError
+from .interface import Backend, BackendError, warn_once
 from .reference import Reference
 
 NAMES = ("cuda", "cpu", "numpy")
-
-_warned: set[str] = set()
 
 
 def select(name: str, threads: int | None = None, device: int | None = None) -> Backend:
@@ -24,7 +20,7 @@ def select(name: str, threads: int | None = None, device: int | None = None) -> 
         return Cuda(device)
     except BackendError as error:
         if machine.gpu_expected():
-            _warn_once(f"gpu-nlm cannot use this machine's GPU and runs on the CPU. {error}")
+            warn_once(f"gpu-nlm cannot use this machine's GPU and runs on the CPU. {error}")
     return on_host(threads)
 
 
@@ -32,11 +28,5 @@ def on_host(threads: int | None = None) -> Backend:
     try:
         return Cpu(threads)
     except BackendError as error:
-        _warn_once(f"gpu-nlm falls back on NumPy, which is far slower. {error}")
+        warn_once(f"gpu-nlm falls back on NumPy, which is far slower. {error}")
     return Reference()
-
-
-def _warn_once(message: str) -> None:
-    if message not in _warned:
-        _warned.add(message)
-        warnings.warn(message, RuntimeWarning, stacklevel=2)

@@ -9,6 +9,7 @@ arrays that each reads, in order. Where one is called `valid`, only its last cha
 the pixels that take part, and 0 at holes.
 """
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any, ClassVar, TypeAlias
@@ -191,25 +192,56 @@ class Tree:
 
 @dataclass(frozen=True)
 class Wiener:
-    """Shrinks the cosine coefficients of every square patch, each channel and slice by itself.
+    """Shrinks the cosine coefficients of patches, each channel by itself. It gives the change.
 
-    Where the guide's coefficient is c, the values' keeps the share r / (1 + r), with
-    r = (c^2 / noise)^(2^sharpness). The mean is always kept. The patches that cover a pixel are
-    then averaged, each with weight 1 / (sum of its shares squared). It gives the change.
+    The whole image is tiled with patches once for each of `offsets`. Where the guide's coefficient
+    is c, the values' keeps the share r / (1 + r), with r = (c^2 / noise)^(2^sharpness). The mean is
+    always kept. The patches that cover a pixel are then averaged, each with the weight
+    taper / (sum of its shares squared).
 
-    A row of strengths has a factor for each frequency along an axis, and a coefficient's noise is
+    A row of strengths has a factor for each frequency along y or x, and a coefficient's noise is
     the product of its two. With a `scale`, c is multiplied by its square at the patch's middle.
     """
 
     size: int
-    """At most 16."""
+    """From 2 to 16, or to 8 if solid."""
     sharpness: int = 0
+    solid: bool = False
+    """Whether the patches are cubes, and not squares."""
+    shifts: int = 16
+    """At most 32."""
 
     roles: ClassVar = Filter.roles
 
     @property
+    def depth(self) -> int:
+        return self.size if self.solid else 1
+
+    @property
+    def shape(self) -> Radii:
+        return self.depth, self.size, self.size
+
+    @property
     def halo(self) -> Radii:
-        return 0, self.size - 1, self.size - 1
+        return self.depth - 1, self.size - 1, self.size - 1
+
+    def offsets(self) -> np.ndarray:
+        """For each tiling, the z, y and x at which one of its patches starts."""
+        return _lattice(self.shifts, self.solid) * self.shape // self.shifts
+
+    @staticmethod
+    def taper(length: int) -> np.ndarray:
+        """Along one axis. A patch is least sure at its rim."""
+        return np.sin(np.pi * (np.arange(length) + 0.5) / length)
+
+
+@functools.cache
+def _lattice(count: int, solid: bool) -> np.ndarray:
+    """The multiples of one step in a cube of side `count` that wraps, as far apart as can be."""
+    steps = np.array([(z, y, 1) for z in range(count if solid else 1) for y in range(count)])
+    points = np.arange(count)[:, None] * steps[:, None] % count
+    squares = (np.minimum(points, count - points)[:, 1:] ** 2).sum(2)
+    return points[(1 / squares**2).sum(1).round(12).argmin()]
 
 
 def cosines(size: int) -> np.ndarray:

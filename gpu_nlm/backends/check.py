@@ -23,7 +23,7 @@ def _filtered(backend: Backend, image: np.ndarray) -> np.ndarray:
     with backend.active():
         pixels = backend.fetch(image.copy())
         loaded = backend.load(Load(conversion), unscaled, Place(), pixels, None)
-        change = backend.filter(nlm, strengths, Planes(loaded, loaded), lambda _: None)
+        change = backend.filter(nlm, strengths, Place(), Planes(loaded, loaded), lambda _: None)
         backend.store(Store(conversion), unscaled, Place(), pixels, pixels, change, None, None)
         backend.deliver(result, pixels)
     return result

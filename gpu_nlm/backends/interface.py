@@ -1,6 +1,7 @@
 """What a back end offers: a method for each action in actions.py, and a place for arrays."""
 
 import sys
+import warnings
 from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
@@ -35,6 +36,15 @@ def callers_level() -> int:
     while frame.f_back and frame.f_code.co_filename.startswith(package):
         level, frame = level + 1, frame.f_back
     return level
+
+
+_warned: set[str] = set()
+
+
+def warn_once(message: str) -> None:
+    if message not in _warned:
+        _warned.add(message)
+        warnings.warn(message, RuntimeWarning, stacklevel=callers_level())
 
 
 class Planes(NamedTuple):
@@ -96,7 +106,13 @@ class Backend:
         """`target` has the size of the part that is stored, and may be that part of the pixels."""
         raise NotImplementedError
 
-    def filter(self, nlm: Filter, strengths: np.ndarray, planes: Planes, tick: Tick) -> Array:
+    def filter(
+        self, nlm: Filter, strengths: np.ndarray, place: Place, planes: Planes, tick: Tick
+    ) -> Array:
+        raise NotImplementedError
+
+    def grow(self, nlm: Filter, strength: Any, guide: np.ndarray, blocks: np.ndarray) -> Leaves:
+        """On the host, a tree for each block (top, bottom, left, right) of (channel, y, x)."""
         raise NotImplementedError
 
     def filter_leaves(
@@ -105,7 +121,7 @@ class Backend:
         """As `filter`, pixelwise on one flat image, with the leaves in place of the window."""
         raise NotImplementedError
 
-    def shrink(self, wiener: Wiener, strengths: np.ndarray, planes: Planes) -> Array:
+    def shrink(self, wiener: Wiener, strengths: np.ndarray, place: Place, planes: Planes) -> Array:
         raise NotImplementedError
 
     def blur(self, blur: Blur, values: Array) -> Array:

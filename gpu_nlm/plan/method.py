@@ -11,6 +11,8 @@ from ..noise.measurements import varies
 from . import presets
 from .presets import Method
 
+FEWEST_SLICES = 5
+
 
 class Request(NamedTuple):
     """All that a plan depends on, but for the measurements. It holds no array."""
@@ -25,6 +27,13 @@ class Request(NamedTuple):
     guide_channels: int = 0
     mask_channels: int = 0
     sigma_channels: int = 0
+    thin: bool = False
+    """Whether a volume has so few slices that a cube would be mostly their mirror images."""
+
+    @property
+    def stack(self) -> str | None:
+        """What the presets take the third axis for."""
+        return "slab" if self.thin and self.preset in presets.TABLES else self.third_axis
 
 
 def filtered_channels(rows: np.ndarray) -> np.ndarray:
@@ -36,7 +45,7 @@ def structures(request: Request, rows: np.ndarray) -> np.ndarray:
     """A row of integers for each item. Those with equal rows can share a plan."""
     filtered = filtered_channels(rows)
     gray = np.broadcast_to(request.guide_channels or filtered.sum(1), len(rows)) == 1
-    radii = presets.radii(request.preset, rows, gray, request.third_axis)
+    radii = presets.radii(request.preset, rows, gray, request.stack)
     given = dict(request.settings)
     chosen = [radii[name] for name in radii if name not in given]
     return np.column_stack(
@@ -47,7 +56,7 @@ def structures(request: Request, rows: np.ndarray) -> np.ndarray:
 def method_for(request: Request, rows: np.ndarray) -> Method:
     """For items that share a structure."""
     compared = request.guide_channels or int(filtered_channels(rows)[0].sum())
-    preset = presets.look_up(request.preset, rows, compared, request.third_axis)
+    preset = presets.look_up(request.preset, rows, compared, request.stack)
     given, sigma = dict(request.settings), rows["sigma"]
     if not sigma[0]:
         preset, sigma = replace(preset, h=0.0, prune=math.inf, refinement=None), np.ones(len(rows))

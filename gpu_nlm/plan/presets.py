@@ -18,9 +18,13 @@ Strength: TypeAlias = Any
 class Refinement:
     """The stages that follow the filter in the "best" preset. docs/settings.md describes them."""
 
+    first: Strength
+    """The share of h that the filter before them takes."""
     threshold: Strength
+    threshold_tilt: Strength
     pilot: Strength
     wiener: Strength
+    wiener_tilt: Strength
     guide: Strength
     kept: Strength
     last_h: Strength

@@ -57,6 +57,8 @@ class Stages:
 
     def _first_pass(self, method: Method) -> Pass:
         h, twice_variance = method.h * self.unit, 2 * self.sigma**2
+        if method.refinement:
+            h = h * method.refinement.first
         bias = twice_variance if method.subtract_noise else 0.0
         center: Any = {"one": 1.0, "max": method.least_center}.get(method.center_weight, 0.0)
         if method.center_weight == "sure":
@@ -101,16 +103,21 @@ class Stages:
         little of the noisy image put back, over patches that are alike.
         """
         mix, to_wiener, taken = self.draft.mix, shares.guide, 1 - shares.kept
-        waves = self._shrunk("waves", Wiener(12, sharpness=3), shares.threshold, noisy, noisy)
+        patch_depth, depth = method.patch_radius[0], method.search_radius[0]
+        # In opponent colours the transforms do most of the work, so more shifts pay.
+        gentle = Wiener(8, solid=patch_depth > 0, shifts=32 if noisy.channels == 3 else 16)
+        sharp = replace(gentle, size=8 if patch_depth else 16, sharpness=3)
+        noise = self._noise(sharp, shares.threshold, shares.threshold_tilt)
+        waves = self.draft.add("waves", noisy.channels, sharp, noise, noisy, noisy, self.scale)
         pilot = mix("pilot", (1, noisy), (1 - shares.pilot, first), (shares.pilot, waves))
-        wiener = self._shrunk("wiener", Wiener(16), shares.wiener, pilot, noisy)
+        noise = self._noise(gentle, shares.wiener, shares.wiener_tilt)
+        wiener = self.draft.add("wiener", noisy.channels, gentle, noise, pilot, noisy, self.scale)
         guide = mix("last_guide", (1 - to_wiener, pilot), (to_wiener, noisy), (to_wiener, wiener))
         values = mix("last_values", (1, noisy), (taken, wiener))
 
-        patch_depth, depth = method.patch_radius[0], method.search_radius[0]
         # A third axis brings candidates of its own, so the window is narrower with one.
-        across = 3 if patch_depth else 5 if depth else 10
-        window = (min(depth, 2), across, across)
+        across = 3 if patch_depth else 5 if depth else 12
+        window = (min(depth, 3 if patch_depth else 2), across, across)
         nlm = Filter((min(patch_depth, 1), 1, 1), window, patchwise=True)
         falloff = _falloff(shares.last_falloff, window)
         last_pass = (
@@ -119,12 +126,11 @@ class Stages:
         )
         return mix("refined", (taken, wiener), (1, self._filtered(last_pass, guide, values)))
 
-    def _shrunk(
-        self, name: str, wiener: Wiener, strength: Any, guide: Buffer, values: Buffer
-    ) -> Buffer:
+    def _noise(self, wiener: Wiener, strength: Any, tilt: Any) -> np.ndarray:
+        """Pictures have less in their finer waves, so with a tilt those are shrunk harder."""
         noise = np.maximum(_spectrum(wiener.size, self.correlation), self.least_power[:, None])
-        noise *= np.maximum(strength * self.unit, 1e-15)[:, None]
-        return self.draft.add(name, values.channels, wiener, noise, guide, values, self.scale)
+        noise *= np.exp(np.multiply.outer(tilt, np.arange(wiener.size) / wiener.size - 0.25))
+        return noise * np.maximum(strength * self.unit, 1e-15)[:, None]
 
 
 def _falloff(share: Any, window: Radii) -> np.ndarray:

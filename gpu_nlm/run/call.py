@@ -10,7 +10,7 @@ from ..arrays.borrowing import borrow, device_of, is_masked
 from ..arrays.layout import Layout
 from ..arrays.memory import is_lazy, library_of, to_host
 from ..backends.interface import Array
-from ..plan.method import Request
+from ..plan.method import FEWEST_SLICES, Request
 from ..plan.options import Options
 from ..plan.presets import FRAMES
 from . import mosaics
@@ -84,8 +84,10 @@ def _request(options: Options, axes: Layout, arrays: dict[str, Array]) -> Reques
             largest = max(given, default=0) if isinstance(given, tuple) else given
             settings[name] = axes.radii(name, given, third_axis, min(in_time, largest))
     names = ("image", "guide", "mask", "sigma")
-    channels = [arrays[name].shape[1] if name in arrays else 0 for name in names]
-    return Request(options.preset, tuple(settings.items()), third_axis, *channels)
+    image, guide, mask, sigma = (arrays[n].shape[1] if n in arrays else 0 for n in names)
+    thin = third_axis == "volume" and arrays["image"].shape[2] < FEWEST_SLICES
+    given_settings = tuple(settings.items())
+    return Request(options.preset, given_settings, third_axis, image, guide, mask, sigma, thin)
 
 
 def _planar_sigma(foreign: Any, image: Array, axes: Layout) -> Array:

@@ -42,13 +42,14 @@ def _run_group(
                 given = step.reads[0] and step.reads[0].name in arrays
                 result = backend.load(action, strengths, place if given else Place(), *reads)
             case Filter():
-                result = backend.filter(action, strengths, Planes(*reads), _between(tick, *share))
+                planes = Planes(*reads)
+                result = backend.filter(action, strengths, place, planes, _between(tick, *share))
             case Store():
                 backend.store(action, strengths, place, target, *reads)
             case Formula():
                 result = backend.apply(action, strengths, place, *reads)
             case Wiener():
-                result = backend.shrink(action, strengths, Planes(*reads))
+                result = backend.shrink(action, strengths, place, Planes(*reads))
             case Blur():
                 result = backend.blur(action, *reads)
             case Level():

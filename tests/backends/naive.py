@@ -77,18 +77,21 @@ def naive(
     return out
 
 
-def naive_wiener(guide, values, noise, sharpness):
-    """Patch by patch, on arrays with axes (y, x)."""
-    size = len(noise)
-    guide, values = (np.pad(array, size - 1, mode="reflect") for array in (guide, values))
+def naive_wiener(guide, values, noise, wiener):
+    """Patch by patch, on arrays with axes (z, y, x)."""
+    shape, size = np.array(wiener.shape), wiener.size
+    inside = tuple(slice(size, size + side) for side in values.shape)
+    guide, values = (np.pad(array, size, mode="reflect") for array in (guide, values))
+    z, y, x = (np.sin(np.pi * (np.arange(n) + 0.5) / n) for n in shape)
+    taper = z[:, None, None] * y[:, None] * x
     sums, weights = np.zeros(values.shape), np.zeros(values.shape)
-    for y, x in np.ndindex(values.shape[0] - size + 1, values.shape[1] - size + 1):
-        patch = np.s_[y : y + size, x : x + size]
-        ratio = (dctn(guide[patch], norm="ortho") ** 2 / np.outer(noise, noise)) ** 2**sharpness
-        kept = ratio / (1 + ratio)
-        kept[0, 0] = 1
-        sums[patch] += (
-            idctn(kept * dctn(values[patch], norm="ortho"), norm="ortho") / (kept**2).sum()
-        )
-        weights[patch] += 1 / (kept**2).sum()
-    return (sums / weights)[size - 1 : 1 - size, size - 1 : 1 - size]
+    for shift in wiener.offsets():
+        for corner in itertools.product(*map(range, shift, values.shape - shape + 1, shape)):
+            patch = tuple(map(slice, corner, corner + shape))
+            ratio = dctn(guide[patch], norm="ortho") ** 2 / np.outer(noise, noise)
+            kept = 1 - 1 / (1 + ratio**2**wiener.sharpness)
+            kept[0, 0, 0] = 1
+            weight = taper / (kept**2).sum()
+            sums[patch] += weight * idctn(kept * dctn(values[patch], norm="ortho"), norm="ortho")
+            weights[patch] += weight
+    return sums[inside] / weights[inside]

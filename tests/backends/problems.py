@@ -1,13 +1,14 @@
 """Problems for the primitives, and how one is put to a back end."""
 
 import math
+import warnings
 from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
 from gpu_nlm import backends
 from gpu_nlm.backends.actions import Filter, weighting
-from gpu_nlm.backends.interface import Planes
+from gpu_nlm.backends.interface import Place, Planes
 
 from ..images import noisy
 
@@ -73,9 +74,11 @@ def computed(name, work, *arrays):
 
 def change(name, nlm, planes):
     def work(backend, *held):
-        return backend.filter(nlm.action, nlm.strengths, Planes(*held), lambda _: None)
+        return backend.filter(nlm.action, nlm.strengths, Place(), Planes(*held), lambda _: None)
 
-    return computed(name, work, *planes)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "patch_radius=.* is too large")
+        return computed(name, work, *planes)
 
 
 def allowance(nlm, planes):

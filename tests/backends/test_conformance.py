@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from gpu_nlm.backends import reference
 from gpu_nlm.backends.actions import Wiener
-from gpu_nlm.backends.interface import Leaves, Planes
+from gpu_nlm.backends.interface import Leaves, Place, Planes
 
 from ..images import assert_close, noisy
 from .naive import naive, naive_wiener
@@ -47,11 +47,22 @@ CASES = {
     "many channels": (flat(1, 2, h=30.0), (1, 70, 1, 9, 35), 0),
     "many channels patchwise": (flat(1, 1, h=30.0, patch_sigma=1.0, **BNLM), (2, 70, 1, 9, 7), 3),
     "huge patch": (flat(20, 1, h=30.0, **BNLM), (1, 1, 1, 9, 12), 0),
+    "huge patch, volume": (
+        Weights((1, 14, 1), (1, 1, 0), 30.0, patch_sigma=9.0, cutoff=0.1, **BNLM),
+        (2, 9, 2, 5, 4),
+        2,
+    ),
+    "many channels, many tiles": (flat(2, 9, h=30.0, **BNLM), (1, 16, 1, 27, 26), 0),
+    "weights too many to keep": (flat(1, 17, **BNLM), (1, 1, 1, 9, 12), 0),
     "huge window": (Weights((0, 0, 1), (0, 1, 128), 12.0), (1, 1, 1, 4, 40), 0),
     "volume": (Weights((1, 1, 1), (2, 1, 2), 20.0, 450.0, patch_sigma=1.0), (2, 1, 5, 9, 11), 0),
     "volume patchwise": (Weights((1, 1, 1), (1, 2, 2), 12.0, 450.0, **BNLM), (1, 1, 36, 7, 6), 0),
     "thin volume": (Weights((2, 0, 1), (3, 1, 0), 12.0, 450.0, **BNLM), (1, 1, 2, 7, 6), 2),
-    "volume, many channels": (Weights((1, 1, 0), (1, 0, 1), 30.0, **BNLM), (1, 30, 3, 5, 6), 0),
+    "volume, many channels": (
+        Weights((1, 1, 0), (1, 0, 1), 30.0, patch_sigma=1.0, **BNLM),
+        (1, 30, 3, 5, 6),
+        0,
+    ),
     "as scikit-image": (
         flat(2, 2, 25.0, center=1.0, cutoff=0.0067, even_patch=True),
         (1, 1, 1, 9, 11),
@@ -73,7 +84,7 @@ def test_back_end_matches_the_reference(backend, case):
         assert abs(expected).max() > 20 * TOLERANCE
 
 
-VARIED = ["batch", "separate values", "many channels patchwise", "volume"]
+VARIED = ["batch", "separate values", "many channels patchwise", "volume", "huge patch, volume"]
 
 
 @pytest.mark.parametrize("case", VARIED)
@@ -153,40 +164,54 @@ def test_pruning_never_drops_a_close_patch():
     assert distances.min() > 25
 
 
-# name: (sharpness, each item's noise by frequency, shape)
+# name: (action, each item's noise by frequency, shape)
 WIENERS = {
-    "gentle": (0, [[11.0] * 12], (1, 1, 1, 45, 150)),
-    "sharp, coloured noise": (3, np.linspace([60, 20], [20, 45], 8).T, (2, 2, 2, 9, 30)),
-    "largest, on a tiny image": (0, [[11.0] * 16], (1, 1, 1, 1, 3)),
-    "tall": (1, [[20.0, 9.0]], (1, 1, 1, 130, 3)),
+    "gentle": (Wiener(8, shifts=3), [[11.0] * 8], (1, 1, 1, 70, 270)),
+    "sharp, coloured noise": (
+        Wiener(16, 3),
+        np.linspace([60, 20], [20, 45], 16).T,
+        (2, 2, 2, 9, 30),
+    ),
+    "largest, on a tiny image": (Wiener(16, 3), [[310.0] * 16], (1, 1, 1, 1, 3)),
+    "tall, and odd": (Wiener(6, 1, shifts=2), [[20.0, 9.0] * 3], (1, 1, 1, 270, 3)),
+    "cubes": (Wiener(8, solid=True, shifts=3), [np.linspace(9, 20, 8)], (1, 1, 35, 7, 27)),
 }
 
 
-def shrunk(name, sharpness, noise, planes):
-    wiener, strengths = Wiener(len(noise[0]), sharpness), np.array(noise, order="C")
-    return computed(name, lambda on, *held: on.shrink(wiener, strengths, Planes(*held)), *planes)
+def shrunk(name, wiener, noise, planes, origin=(0, 0, 0)):
+    strengths, place = np.array(noise, order="C"), Place(origin=origin)
+    return computed(
+        name, lambda on, *held: on.shrink(wiener, strengths, place, Planes(*held)), *planes
+    )
 
 
 @pytest.mark.parametrize("backend", ["cuda", "cpu"], indirect=True)
-@pytest.mark.parametrize(
-    ("case", "scaled"), [*((case, False) for case in WIENERS), ("sharp, coloured noise", True)]
-)
-def test_wiener_step_matches_the_reference(backend, case, scaled):
+@pytest.mark.parametrize("plain", [True, False], ids=["plain", "guided, scaled and moved"])
+@pytest.mark.parametrize("case", WIENERS)
+def test_wiener_step_matches_the_reference(backend, case, plain):
     *wiener, shape = WIENERS[case]
-    planes = inputs(shape, shape[1], scaled)
-    expected = shrunk("numpy", *wiener, planes)
+    given = (inputs(shape, 0),) if plain else (inputs(shape, shape[1], True), (3, 21, 1000))
+    expected = shrunk("numpy", *wiener, *given)
     assert abs(expected).max() > 20 * TOLERANCE
-    assert_close(shrunk(backend, *wiener, planes), expected, TOLERANCE)
+    assert_close(shrunk(backend, *wiener, *given), expected, TOLERANCE)
 
 
-@pytest.mark.parametrize("sharpness", [0, 2])
-def test_reference_wiener_step_matches_a_naive_loop(sharpness):
-    planes, noise = inputs((1, 1, 1, 5, 7), 1), np.array([30.0, 20.0, 25.0, 10.0])
-    guide, values = (array[0, 0, 0].astype(float) for array in planes[:2])
-    expected = naive_wiener(guide, values, noise, sharpness)
-    assert_close(values + shrunk("numpy", sharpness, [noise], planes)[0, 0, 0], expected, 1e-9)
+@pytest.mark.parametrize("wiener", [Wiener(4, shifts=5), Wiener(4, 2, solid=True)], ids=str)
+def test_reference_wiener_step_matches_a_naive_loop(wiener):
+    planes, noise = inputs((1, 1, 3, 5, 7), 1), np.array([30.0, 20.0, 25.0, 10.0])
+    guide, values = (array[0, 0].astype(float) for array in planes[:2])
+    expected = naive_wiener(guide, values, noise, wiener)
+    assert_close(values + shrunk("numpy", wiener, [noise], planes)[0, 0], expected, 1e-9)
     scaled = planes._replace(scale=np.full_like(planes.guide, 2))
-    assert_close(values + shrunk("numpy", sharpness, [4 * noise], scaled)[0, 0, 0], expected, 1e-9)
+    assert_close(values + shrunk("numpy", wiener, [4 * noise], scaled)[0, 0], expected, 1e-9)
+
+
+def test_the_patches_lie_on_the_whole_images_grid():
+    wiener, whole = Wiener(4, solid=True, shifts=4), inputs((1, 1, 12, 13, 14), 1)
+    part = Planes(*(array[..., 1:, 2:, 3:] for array in whole[:2]))
+    found = shrunk("numpy", wiener, [[20.0] * 4], part, (1, 2, 3))
+    expected = shrunk("numpy", wiener, [[20.0] * 4], whole)
+    assert_close(found[..., 3:, 3:, 3:], expected[..., 4:, 5:, 6:], 1e-9)
 
 
 @pytest.mark.parametrize("channels", [(1, 0), (3, 5)])

@@ -5,9 +5,9 @@ import math
 import numpy as np
 import pytest
 
-from gpu_nlm import denoise
-from gpu_nlm.backends import trees
+from gpu_nlm import backends, denoise
 from gpu_nlm.backends.actions import Filter, weighting
+from gpu_nlm.backends.reference import trees
 
 from ..images import assert_close, noisy, psnr, scene
 from ..processes import peak_bytes
@@ -16,10 +16,11 @@ WHOLE = {"preset": "classic", "search": "tree", "search_radius": math.inf}
 NLM = Filter((0, 2, 2), (0, 0, 0))
 
 
-def leaves_of(image, overlap=0.0, locality=0.0, h=15.0):
-    patches = trees._Patches(image[None].astype("f4"), NLM, locality)
+def leaves_of(image, overlap=0.0, locality=0.0, h=15.0, backend="cpu"):
+    guide = np.moveaxis(np.atleast_3d(image), 2, 0).astype("f4")
     (strength,) = weighting(h, overlap=overlap, locality=locality)
-    return trees._leaves(patches, strength, *([range(n)] for n in image.shape))
+    whole = np.array([[0, image.shape[0], 0, image.shape[1]]])
+    return backends.select(backend).grow(NLM, strength, guide, whole)
 
 
 @pytest.mark.parametrize("shape", [(24, 28), (20, 22, 3)])
@@ -61,6 +62,22 @@ def test_leaves_stay_in_bounds(kind, overlap):
     assert len(leaves.candidates) <= image.size * (1 + trees.GUESTS_PER_OWNER * (overlap > 0))
 
 
+@pytest.mark.parametrize("backend", ["cuda", "cpu"], indirect=True)
+@pytest.mark.parametrize("settings", [{}, {"overlap": 9}, {"overlap": 30, "locality": 2}], ids=str)
+@pytest.mark.parametrize("kind", ["gray", "colour", "half flat", "hot pixels"])
+def test_every_back_end_grows_the_same_leaves(backend, kind, settings):
+    image = noisy((70, 60, 3) if kind == "colour" else (110, 90))
+    if kind == "half flat":
+        # With locality, flat pixels would tie, and the order of a sum would decide.
+        image[:60], settings = 7, settings | {"locality": 0}
+    if kind == "hot pixels":
+        image[::23, ::31] *= 300
+    found, expected = (leaves_of(image, backend=name, **settings) for name in (backend, "numpy"))
+    assert len(expected.starts) > 30
+    for name, array in vars(expected).items():
+        np.testing.assert_array_equal(getattr(found, name), array, name)
+
+
 def test_a_node_within_h_of_its_mean_is_a_leaf():
     assert len(leaves_of(noisy((40, 40)), h=500).starts) == 2
 
@@ -90,7 +107,7 @@ def test_overlap_adds_candidates_and_locality_draws_leaves_together():
 def test_not_every_patch_is_held(monkeypatch):
     monkeypatch.setattr(trees, "HELD_FLOATS", 2**13)
     image = noisy((160, 160))
-    assert peak_bytes(lambda: leaves_of(image)) < image.size * 25 * 4 / 2
+    assert peak_bytes(lambda: leaves_of(image, backend="numpy")) < image.size * 25 * 8 / 2
 
 
 def test_the_tree_finds_repeats_beyond_any_window():

@@ -38,6 +38,7 @@ inline int max(int a, int b) { return a > b ? a : b; }
 inline float fabsf(float x) { return __builtin_fabsf(x); }
 inline float sqrtf(float x) { return __builtin_sqrtf(x); }
 inline float fmaf(float a, float b, float c) { return float(double(a) * b + c); }
+inline float __fdividef(float a, float b) { return a / b; }
 inline float fminf(float a, float b) { return a < b || b != b ? a : b; }
 inline float fmaxf(float a, float b) { return a > b || b != b ? a : b; }
 // The C library's own. Inline versions under these names would call themselves.

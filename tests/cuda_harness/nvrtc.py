@@ -2,7 +2,7 @@
 
 from cupy_backends.cuda.libs import nvrtc
 
-from gpu_nlm.backends.cuda.launches import Device
+from gpu_nlm.backends.cuda.tiles import Device
 
 KB = 1024
 

@@ -18,7 +18,7 @@ from . import emulator
 
 cupyx = pytest.importorskip("cupyx")
 
-REMOVED_BARRIER = ("norms, corner, dz);\n        __syncthreads();", "norms, corner, dz);\n")
+REMOVED_BARRIER = ("dz, columns);\n        __syncthreads();", "dz, columns);\n")
 READ_PAST_THE_END = ("return min(index, period - index);", "return index;")
 
 
@@ -35,7 +35,7 @@ def run_with(machine, monkeypatch, old, new):
     [
         (REMOVED_BARRIER, "race on shared word"),
         (READ_PAST_THE_END, "out-of-bounds read"),
-        (("i < PLANE; i += THREADS", "i < PLANE + 9000; i += THREADS"), "out-of-bounds|race"),
+        (("first * PITCH + lane;", "first * PITCH + 900 * lane;"), "out-of-bounds|race"),
         (
             ("    Thread t;\n", "    Thread t;\n    if (threadIdx.x == 3) return;\n"),
             "divergent barrier",
@@ -140,7 +140,8 @@ def test_every_kernel_is_clean_under_address_sanitizer():
         "test_conformance.py::test_back_end_matches_the_reference[thin volume-cuda]",
         "test_conformance.py::test_back_end_matches_the_reference[huge patch-cuda]",
         "test_conformance.py::test_wiener_step_matches_the_reference"
-        "[largest, on a tiny image-False-cuda]",
+        "[largest, on a tiny image-plain-cuda]",
+        "test_conformance.py::test_back_end_matches_the_reference[volume, many channels-cuda]",
         "test_conformance.py::test_leaves_that_list_the_window_give_the_windowed_filter"
         "[cuda-settings1-channels0]",
         "test_converting.py::test_any_strides_and_a_part_of_some_items[cuda]",
@@ -154,4 +155,4 @@ def test_every_kernel_is_clean_under_address_sanitizer():
 
 def test_address_sanitizer_catches_an_out_of_bounds_read():
     done = under_asan(__file__, "-k", "broken and global")
-    assert "AddressSanitizer: heap-buffer-overflow" in done.stderr
+    assert "ERROR: AddressSanitizer: heap-" in done.stderr

@@ -22,17 +22,18 @@ def plan_of(image, guide=None, mask=None, **options):
     return group.plan
 
 
+def step_launches(step, device):
+    """Those of a filter or a Wiener step."""
+    action, channels, shared = step.form
+    if isinstance(action, Filter):
+        return list(launches.for_filter(action, launches.Reads.of(channels, shared), device))
+    if isinstance(action, Wiener):
+        return [launches.for_wiener(action, not shared, channels[2] > 0)]
+    return list(launches.for_leaves(action.nlm)) if isinstance(action, Tree) else []
+
+
 def filter_launches(plan, device):
-    """Those of its filters and Wiener steps."""
-    found = []
-    for action, channels, shared in (step.form for step in plan.steps):
-        if isinstance(action, Filter):
-            found += launches.for_filter(action, launches.Reads.of(channels, shared), device)
-        elif isinstance(action, Wiener):
-            found.append(launches.for_wiener(action, channels[2] > 0))
-        elif isinstance(action, Tree):
-            return list(launches.for_leaves(action.nlm))
-    return found
+    return list(dict.fromkeys(one for step in plan.steps for one in step_launches(step, device)))
 
 
 def preset_launches(device):
@@ -50,4 +51,9 @@ def preset_launches(device):
                 name += f" {patch}x{patch} {window}x{window}"
             name += ", map" if np.ndim(noise.get("sigma")) else ""
             found[name] = filter_launches(plan, device)
+    for preset in ("fast", "balanced", "best"):
+        for name, shape in (("volume", (8, 8, 8)), ("16 channels", (2, 2, 16))):
+            axis = -1 if shape[0] == 2 else None
+            plan = plan_of(np.zeros(shape, "u1"), preset=preset, sigma=20, channel_axis=axis)
+            found[f"{preset} {name}"] = filter_launches(plan, device)
     return found

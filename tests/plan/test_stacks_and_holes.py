@@ -6,7 +6,7 @@ from skimage import data as photographs
 
 from benchmarks.stacks import panned
 from gpu_nlm import denoise
-from gpu_nlm.backends.cuda.launches import Device
+from gpu_nlm.backends.cuda.tiles import Device
 
 from ..backends.naive import naive
 from ..cuda_harness.variants import filter_launches, plan_of

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from gpu_nlm import Denoiser, denoise
 from gpu_nlm.backends import cuda
-from gpu_nlm.backends.interface import Planes
+from gpu_nlm.backends.interface import Place, Planes
 from gpu_nlm.plan import planner
 from gpu_nlm.plan.options import Options
 from gpu_nlm.run import blocks, execute
@@ -108,9 +108,9 @@ def test_positions_past_two_to_the_32(machine, nlm):
         pytest.skip("this system will not promise 17 GB that stay untouched")
     batch[-1:] = backend.fetch(last)
     machine.blocks_to_run = lambda every: every[-(len(every) // items) :]
-    found = backend.filter(nlm.action, nlm.strengths, Planes(batch, batch), lambda _: None)[
-        -1:
-    ].get()
+    found = backend.filter(
+        nlm.action, nlm.strengths, Place(), Planes(batch, batch), lambda _: None
+    )[-1:].get()
     assert_close(found, change("numpy", nlm, Planes(last, last)), 255e-4)
 
 

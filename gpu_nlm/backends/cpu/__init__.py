@@ -1,5 +1,6 @@
 """The `cpu` back end: hands tiles to threads that run Numba kernels."""
 
+import functools
 import math
 from typing import Any
 
@@ -19,10 +20,9 @@ from ..actions import (
     exponents,
 )
 from ..interface import Array, Backend, Leaves, Place, Planes, Tick
-from ..reference.patches import mirror
 from ..reference.survey import all_finite
 from ..statistics import TILE, Survey, Surveyed, tables
-from . import compiling, scratch
+from . import compiling, scratch, searching, wiener_layout
 from .threads import TASK_PIXELS, Work, available_cores, share_out
 
 
@@ -88,7 +88,9 @@ class Cpu(Backend):
             scratch.long_sign(pixels.dtype, target.dtype),
         )
 
-    def filter(self, nlm: Filter, strengths: np.ndarray, planes: Planes, tick: Tick) -> np.ndarray:
+    def filter(
+        self, nlm: Filter, strengths: np.ndarray, place: Place, planes: Planes, tick: Tick
+    ) -> np.ndarray:
         guide, values, scale = planes
         shared, scaled = values is guide, scale is not None
         tiles, layout = scratch.for_filter(nlm, guide.shape, values.shape[1], shared, scaled)
@@ -101,56 +103,56 @@ class Cpu(Backend):
             change,
             _for_each_item(exponents(nlm, strengths, samples * guide.shape[1]), len(guide)),
             layout,
-            scratch.switches(nlm, scaled),
-            *scratch.unrolled(nlm),
+            scratch.switches(nlm),
+            scratch.variant(nlm, scaled),
+            *((True, None) if scratch.keeps_weights(nlm) else (None, True)),
+            int(place.origin[1]),
             tick=tick,
         )
         return change
+
+    grow = staticmethod(searching.grow)
 
     def filter_leaves(
         self, nlm: Filter, strengths: np.ndarray, planes: Planes, leaves: Leaves
     ) -> np.ndarray:
         guide, values, scale = planes
-        _, taps_y, taps_x = nlm.taps()
-        # `roots` holds the whole patch kernel, so the gain does not.
-        roots = np.sqrt(np.outer(taps_y, taps_x) / guide.shape[1]).astype(np.float32)
-        switches = scratch.switches(nlm, scale is not None)
-        extended = np.ascontiguousarray(mirror(guide, nlm.patch_radius)[0, :, 0])
-        change = np.empty_like(values)
-        floats = (int(np.diff(leaves.starts).max()) + 1) * (roots.size * guide.shape[1] + 2)
+        patches, change = searching.for_leaves(guide[0, :, 0], nlm), np.empty_like(values)
+        floats = searching.floats_for(leaves, len(patches[1]), values.shape[1])
+        runs = scratch.runs(1, len(leaves.pixels))
         self._run(
-            Work(
-                "leaves.filter_runs",
-                scratch.runs(1, len(leaves.pixels)),
-                lambda: np.empty(floats, np.float32),
-                1,
-            ),
-            (extended, _flat(values)[0], (guide if scale is None else scale).ravel()),
-            _flat(change)[0],
-            roots,
-            scratch.Weighting._make([*exponents(nlm, strengths, 1)[0], *switches]),
+            Work("leaves.filter_runs", runs, lambda: scratch.aligned(floats), 1),
+            patches,
+            values[0, :, 0],
+            np.empty(0, np.float32) if scale is None else scale.ravel(),
+            change,
+            # The patches hold the whole patch kernel, so the gain does not.
+            scratch.Weighting._make([*exponents(nlm, strengths, 1)[0], *scratch.switches(nlm)]),
+            2 * nlm.patch_radius[2] + 1,
+            nlm.prunes,
             (leaves.pixels, leaves.homes, leaves.starts, leaves.candidates),
-            float(strengths["locality"][0]),
+            np.float32(strengths["locality"][0]),
         )
         return change
 
-    def shrink(self, wiener: Wiener, strengths: np.ndarray, planes: Planes) -> np.ndarray:
-        change = np.empty_like(planes.values)
-        items, _, depth, *sides = change.shape
-        arrays = (*planes[:2], change[:0] if planes.scale is None else planes.scale, change)
-        guide, values, scale, slices = (array.reshape(-1, *sides) for array in arrays)
+    def shrink(
+        self, wiener: Wiener, strengths: np.ndarray, place: Place, planes: Planes
+    ) -> np.ndarray:
+        guide, values, scale = planes
+        change, scaled = np.empty_like(values), scale is not None
+        arrays = (guide, values, guide if scale is None else scale, change)
+        *read, written = (array.reshape(-1, *change.shape[2:]) for array in arrays)
+        tiles, layout = wiener_layout.for_wiener(wiener, written.shape, values is guide, scaled)
+        allocate = functools.partial(wiener_layout.allocate, wiener, layout)
         self._run(
-            Work(
-                "wiener.shrink_tiles",
-                scratch.wiener_tiles(wiener, slices.shape),
-                lambda: scratch.allocate_wiener(wiener),
-                TASK_PIXELS,
-            ),
-            (guide, values, scale),
-            slices,
-            _for_each_item((1 / strengths).astype(np.float32), items),
-            depth,
-            wiener.sharpness,
+            Work("wiener.shrink_tiles", tiles, allocate, TASK_PIXELS),
+            tuple(read),
+            written,
+            _for_each_item((1 / strengths).astype(np.float32), len(change)),
+            wiener.offsets(),
+            tuple(map(int, place.origin)),
+            layout,
+            *((0,) * length for length in (wiener.depth, wiener.size, wiener.sharpness)),
         )
         return change
 

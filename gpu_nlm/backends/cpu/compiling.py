@@ -26,7 +26,7 @@ if hasattr(os, "register_at_fork"):
         before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
     )
 
-_kernels: dict[Hashable, Callable[..., None]] = {}
+_kernels: dict[Hashable, Callable[..., Any]] = {}
 _announced: set[str] = set()
 
 
@@ -44,7 +44,7 @@ def load_numba() -> Any:
 
 def kernel(
     name: str, variant: Hashable, example: Callable[[], tuple[Any, ...]]
-) -> Callable[..., None]:
+) -> Callable[..., Any]:
     """The function "module.function" of this package, compiled for the example's types.
 
     `variant` must differ wherever those types do.
@@ -57,14 +57,14 @@ def kernel(
     return _kernels[key]
 
 
-def _compile(numba: Any, name: str, signature: tuple[Any, ...]) -> Callable[..., None]:
+def _compile(numba: Any, name: str, signature: tuple[Any, ...]) -> Callable[..., Any]:
+    from .decorators import as_kernel
+
     module, _, function_name = name.partition(".")
     function = getattr(importlib.import_module(f"{__package__}.{module}"), function_name)
     # Numba's cache watches only the file of the function itself, and names its entries after it.
     function.__qualname__ = f"{function_name}_{_fingerprint():08x}"
-    compiled = numba.njit(
-        function, nogil=True, error_model="numpy", no_cfunc_wrapper=True, _nrt=False
-    )
+    compiled = as_kernel(function)
     if cache := _cache_for(numba, function):
         compiled._cache = cache
         notice = "Compiling CPU kernels. This takes some seconds, once."
@@ -102,7 +102,7 @@ def _no_collecting() -> Iterator[None]:
             gc.enable()
 
 
-def _cache_for(numba: Any, function: Callable[..., None]) -> Any:
+def _cache_for(numba: Any, function: Callable[..., Any]) -> Any:
     """None where no folder can be written. One that another user has filled gets a sibling."""
     with contextlib.suppress(RuntimeError):
         return _quick_cache(function)
@@ -113,7 +113,7 @@ def _cache_for(numba: Any, function: Callable[..., None]) -> Any:
     return None
 
 
-def _quick_cache(function: Callable[..., None]) -> Any:
+def _quick_cache(function: Callable[..., Any]) -> Any:
     """Numba's cache, less its first step, which imports the whole compiler and SciPy.
 
     That would be a third of a short run. These kernels call none of Numba's run-time library, so
@@ -133,6 +133,6 @@ def _quick_cache(function: Callable[..., None]) -> Any:
 @functools.cache
 def _fingerprint() -> int:
     folder = Path(__file__).parent
-    constants = ("actions.py", "statistics.py", "reference/stabilisers.py")
+    constants = ("actions.py", "statistics.py", "reference/stabilisers.py", "reference/trees.py")
     files = [*sorted(folder.glob("*.py")), *(folder.parent / name for name in constants)]
     return zlib.crc32(b"".join(file.read_bytes() for file in files))

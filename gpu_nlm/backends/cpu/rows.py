@@ -77,11 +77,17 @@ def add_saturating(_: Any, source: Any, target: Any, change: Any, signed: Any) -
     return types.void(types.int64, types.int64, types.float64, types.boolean), generate
 
 
-@intrinsic
-def floats_at(_: Any, start: Any) -> Any:
-    """A bare pointer to the float32 at an address."""
+def _pointer_to(kind: Any) -> Any:
+    @intrinsic
+    def pointer(_: Any, start: Any) -> Any:
+        """A bare pointer to the number at an address."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.inttoptr(args[0], context.get_value_type(signature.return_type))
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return builder.inttoptr(args[0], context.get_value_type(signature.return_type))
 
-    return CPointer(types.float32)(types.int64), generate
+        return CPointer(kind)(types.int64), generate
+
+    return pointer
+
+
+floats_at, ints_at = _pointer_to(types.float32), _pointer_to(types.int32)

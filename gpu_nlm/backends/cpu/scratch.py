@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..actions import Filter, Wiener, cosines
+from ..actions import Filter
 from ..statistics import SIDE
 
 # Tuned with benchmarks/cpu_speed.py. The rows that a strip works on should fit a 32 KB L1 cache,
@@ -15,7 +15,11 @@ ROW_FLOATS = 160
 TILE_ROWS = 192
 TILE_SLICES = 32
 GROUP = 6
-"""Offsets whose weights are added at once. The second sweep holds twice as much for each."""
+"""Offsets whose weights are added at once."""
+SHARED_GROUP = 4
+"""The same for the second sweep, which holds twice as much for each."""
+KEPT_ROWS = 6000
+"""The most rows of weights that are kept for the second sweep: about 4 MB."""
 SCRATCH_FLOATS = 8 * 2**20
 
 STRIP = 4
@@ -38,10 +42,6 @@ ROW_PIXELS = 1024
 
 TYPES = [np.dtype(code) for code in ("u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f4", "f8")]
 """What they can read and write."""
-
-WIENER_ROWS, WIENER_COLUMNS = 112, 128
-WIENER_TABLES = 2 * 256
-WIENER_PLANE = (WIENER_ROWS + 2 * 15 + STRIP) * PITCH + 5 * LINE
 
 
 class View(NamedTuple):
@@ -82,10 +82,19 @@ class Weighting(NamedTuple):
     # What `switches` gives.
     log2_cutoff: np.float32
     center_is_max: bool
-    prunes: bool
-    scaled: bool
-    patchwise: bool
     box: bool
+
+
+class Variant(NamedTuple):
+    """What the filter is compiled for. A tuple's length is part of its type, and so a constant."""
+
+    # For a common patch, its radii. Otherwise both are empty.
+    deep: tuple[int, ...]
+    across: tuple[int, ...]
+    # These have one element, or none.
+    patchwise: tuple[int, ...]
+    prunes: tuple[int, ...]
+    scaled: tuple[int, ...]
 
 
 class Scratch(NamedTuple):
@@ -110,17 +119,14 @@ class Scratch(NamedTuple):
     scale: int
     norms: int
     largest: int
-    # A pixel has one sum for the weights that it finds, and in the next volume one for those that
-    # find it. Each then grows in the same order wherever the tile starts, so tiling changes no bit.
+    # Z, and each channel's excess over its result, take two volumes: sweeps.py says why.
     totals: int
-    change: int
+    excess: int
     # A strip of column sums, and two strips for each of a group of offsets.
     sums: int
     weights: int
-    # For each dx, `recent` floats from `history` on: a strip of weights, below the rows before it.
-    history: int
-    recent: int
-    group: int
+    # Patchwise, the weights that the second sweep still needs.
+    kept: int
     # The patch kernel: z, y and x in turn.
     taps: int
     size: int
@@ -146,19 +152,15 @@ def long_sign(source: np.dtype, target: np.dtype) -> bool | None:
     return target.kind == "i" if long else None
 
 
-def unrolled(nlm: Filter) -> tuple[tuple[int, ...], tuple[int, ...]]:
-    """For a common patch, tuples as long as its radii in depth and across. Otherwise empty ones.
-
-    A tuple's length is part of its type, and so a constant to the compiler.
-    """
+def variant(nlm: Filter, scaled: bool) -> Variant:
     common = nlm.is_box and nlm.patch_radius in ((0, 1, 1), (0, 2, 2), (0, 3, 3), (1, 1, 1))
     depth, _, across = nlm.patch_radius if common else (0, 0, 0)
-    return (0,) * depth, (0,) * across
+    return Variant._make((0,) * n for n in (depth, across, nlm.patchwise, nlm.prunes, scaled))
 
 
-def switches(nlm: Filter, scaled: bool) -> tuple[np.float32, bool, bool, bool, bool, bool]:
+def switches(nlm: Filter) -> tuple[np.float32, bool, bool]:
     cutoff = np.float32(math.log2(max(nlm.cutoff, UNDERFLOW)))
-    return cutoff, nlm.center_is_max, nlm.prunes, scaled, nlm.patchwise, nlm.is_box
+    return cutoff, nlm.center_is_max, nlm.is_box
 
 
 def for_filter(
@@ -172,11 +174,11 @@ def for_filter(
     items, channels, depth, height, width = shape
     halo_z, halo_y, halo_x = nlm.halo
     margin = 2 * halo_x - nlm.search_radius[2]
-    widest = (PITCH - nlm.search_radius[2]) // LINE * LINE
+    widest = (PITCH - max(nlm.search_radius[2], LINE)) // LINE * LINE
     row = min(_round_up(max(ROW_FLOATS, 6 * margin), LINE), widest)
 
     volumes = [channels, 0 if shared else value_channels, int(scaled), 1, 1, 2, 2 * value_channels]
-    slices, rows = min(depth, TILE_SLICES), min(height, TILE_ROWS)
+    slices, rows = min(depth, TILE_SLICES if halo_z else 1), min(height, TILE_ROWS)
     while sum(volumes) * (slices + 2 * halo_z) * (rows + 2 * halo_y) * PITCH > SCRATCH_FLOATS:
         if slices > max(halo_z, 1):
             slices //= 2
@@ -185,59 +187,60 @@ def for_filter(
         else:
             break
 
-    tiles = _tiles(items, (depth, height, width), (slices, rows, row - margin))
+    tiles = cut(items, (depth, height, width), (slices, rows, row - margin))
 
     # Strips overhang the rows that matter, and rows are read a little before their start. What is
     # read or written there reaches no pixel that is kept.
     plane = (rows + 2 * halo_y + STRIP) * PITCH
     volume = (slices + 2 * halo_z) * plane
-    recent = (2 * nlm.spread[1] + 2 * STRIP) * PITCH
-    sizes = [count * volume for count in volumes] + [BLOCK, 2 * GROUP * BLOCK]
-    sizes.append((nlm.search_radius[2] + 1) * recent * nlm.patchwise)
-    guide, values, *parts, taps = itertools.accumulate(sizes, initial=PITCH)
+    sizes = [count * volume for count in volumes] + [
+        2 * BLOCK,
+        max(GROUP, 2 * SHARED_GROUP) * BLOCK,
+    ]
+    sizes.append((_kept_rows(nlm, keeps_weights(nlm)) * PITCH + plane) * nlm.patchwise)
+    guide, values, *parts, taps = itertools.accumulate(sizes, initial=PITCH + BLOCK)
     size = taps + sum(2 * radius + 1 for radius in nlm.patch_radius)
     problem = (*nlm.patch_radius, *nlm.search_radius, *nlm.spread, channels, value_channels)
     places = (plane, volume, guide, guide if shared else values, *parts)
-    return tiles, Scratch._make([*problem, *places, recent, GROUP, taps, size])
+    return tiles, Scratch._make([*problem, *places, taps, size])
+
+
+def keeps_weights(nlm: Filter) -> bool:
+    return nlm.patchwise and not nlm.halo[0] and _kept_rows(nlm, together=True) <= KEPT_ROWS
+
+
+def _kept_rows(nlm: Filter, together: bool) -> int:
+    """As `sweeps.kept` lays them out: for each offset a strip, and the rows still needed above."""
+    _, down, across = nlm.search_radius
+    least = 2 * nlm.spread[1] + STRIP
+    return (across + 1) * (2 * sum(range(least, least + down + 1)) if together else least)
 
 
 def allocate(nlm: Filter, scratch: Scratch) -> np.ndarray:
     """One thread's memory, with the taps filled in."""
-    memory = _aligned(scratch.size)
+    memory = aligned(scratch.size)
     taps = np.concatenate(nlm.taps())
     memory[scratch.taps :] = 1 if nlm.is_box else np.where(taps < 1e-12, 0, taps)
     return memory
 
 
-def wiener_tiles(wiener: Wiener, shape: tuple[int, ...]) -> np.ndarray:
-    return _tiles(shape[0], shape[1:], (WIENER_ROWS, WIENER_COLUMNS + 1 - wiener.size))
-
-
-def allocate_wiener(wiener: Wiener) -> np.ndarray:
-    memory = _aligned(WIENER_TABLES + 9 * WIENER_PLANE)
-    tables = cosines(wiener.size), np.ones(wiener.size)
-    for place, table in zip(memory[:WIENER_TABLES].reshape(2, -1), tables, strict=True):
-        place[: table.size] = table.ravel()
-    return memory
-
-
 def allocate_survey() -> np.ndarray:
     """Doubles: four tiles of them, and then room for the floats of a vector of tiles, twice."""
-    return _aligned(8 * SIDE * SIDE + (2 * SIDE + 1) * BLOCK).view(np.float64)
+    return aligned(8 * SIDE * SIDE + (2 * SIDE + 1) * BLOCK).view(np.float64)
 
 
 def row_tiles(items: int, sides: tuple[int, ...]) -> np.ndarray:
     """For loading and storing."""
     columns = min(sides[2], ROW_PIXELS)
-    return _tiles(items, sides, (1, 64 * ROW_PIXELS // columns, columns))
+    return cut(items, sides, (1, 64 * ROW_PIXELS // columns, columns))
 
 
 def runs(items: int, pixels: int, most: int = 4096) -> np.ndarray:
     """Rows of an item, a start among its pixels and a count, few enough to stay in the cache."""
-    return _tiles(items, (pixels,), (most,))
+    return cut(items, (pixels,), (most,))
 
 
-def _tiles(items: int, sizes: tuple[int, ...], steps: tuple[int, ...]) -> np.ndarray:
+def cut(items: int, sizes: tuple[int, ...], steps: tuple[int, ...]) -> np.ndarray:
     """Rows of an item, a tile's starts and its sizes."""
     counts = [math.ceil(size / step) for size, step in zip(sizes, steps, strict=True)]
     grid = np.indices([items, *counts], np.int64).reshape(len(counts) + 1, -1).T
@@ -245,7 +248,7 @@ def _tiles(items: int, sizes: tuple[int, ...], steps: tuple[int, ...]) -> np.nda
     return np.ascontiguousarray(np.hstack([grid[:, :1], starts, np.minimum(sizes - starts, steps)]))
 
 
-def _aligned(floats: int) -> np.ndarray:
+def aligned(floats: int) -> np.ndarray:
     memory = np.zeros(floats + LINE, np.float32)
     return memory[-memory.ctypes.data // 4 % LINE :][:floats]
 

@@ -1,21 +1,35 @@
-"""The steps of the filter, each on one strip of rows for one offset.
+"""The steps of the filter, each on one strip of rows.
 
 w(p, q) = w(q, p), so each weight serves both of its pixels. Patch sums are direct, never running,
-so a hot pixel leaves no rounding error behind it.
+so a hot pixel leaves no rounding error behind it. Down a box, an even row and the next have all but
+their outermost rows in common, and that core is summed once.
 
 `m` points at a thread's scratch memory and `s` is its layout. `at` is a place within a volume.
 """
 
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
 from .decorators import inlined
-from .scratch import BLOCK, PITCH, STRIP, Scratch, Weighting
-from .vector import LANES, fma, fraction, load, magnitude, scale, store, where_less
-
-Memory: TypeAlias = Any
-Vector: TypeAlias = Any
+from .scratch import BLOCK, PITCH, STRIP, Scratch, Variant, Weighting
+from .vector import (
+    LANES,
+    Memory,
+    Vector,
+    fma,
+    fraction,
+    load,
+    load_pairs,
+    load_row,
+    magnitude,
+    pushed,
+    scale,
+    splat,
+    store,
+    top_row,
+    where_less,
+)
 
 
 class Patch(NamedTuple):
@@ -28,22 +42,38 @@ class Patch(NamedTuple):
 
 
 class Strip(NamedTuple):
-    """Where the strip starts, the step to its candidates, and the log2 of their fade."""
+    """The work for one offset."""
 
     at: int
-    width: int
     jump: int
+    """From a pixel to its candidate."""
     fade: np.float32
+    """The log2 of it."""
+    weights: int
+    # The columns.
+    start: int
+    stop: int
 
 
 class Group(NamedTuple):
-    """The weights of `size` neighbouring offsets, `step` apart, and the columns that need them."""
+    """The weights of some neighbouring offsets, `step` apart."""
 
-    weights: int
+    first: int
     step: int
-    size: int
+    last: int
+    jump: int
+    """From a pixel to the first of its candidates. The others follow in `direction`, 1 or -1."""
+    direction: int
+    # The columns.
     start: int
     stop: int
+
+
+@inlined
+def patch_of(s: Scratch, f: Weighting, v: Variant) -> Patch:
+    if len(v.across):
+        return Patch(len(v.deep), len(v.across), len(v.across), True)
+    return Patch(s.patch_z, s.patch_y, s.patch_x, f.box)
 
 
 @inlined
@@ -56,142 +86,148 @@ def exp2(x: Vector, cutoff: np.float32) -> Vector:
 
 @inlined
 def sum_across(m: Memory, center: int, radius: int, box: bool, taps: int) -> Vector:
-    total = load(m, center) if box else load(m, center) * m[taps + radius]
+    """For one row."""
+    total = load_row(m, center) if box else load_row(m, center) * m[taps + radius]
     for k in range(1, radius + 1):
+        left, right = load_row(m, center - k), load_row(m, center + k)
         if box:
-            total += load(m, center - k) + load(m, center + k)
+            total += left + right
         else:
-            total = fma(load(m, center - k), m[taps + radius - k], total)
-            total = fma(load(m, center + k), m[taps + radius + k], total)
+            total = fma(right, m[taps + radius + k], fma(left, m[taps + radius - k], total))
     return total
 
 
 @inlined
-def gap(m: Memory, at: int, jump: int) -> Vector:
-    return load(m, at + jump) - load(m, at)
+def gaps(m: Memory, at: int, jump: int, below: int) -> Vector:
+    return load_pairs(m, at + jump, below) - load_pairs(m, at, below)
 
 
 @inlined
-def both_scales(m: Memory, at: int, jump: int) -> Vector:
-    return load(m, at + jump) * load(m, at)
-
-
-@inlined
-def squares_down(m: Memory, s: Scratch, p: Patch, center: int, jump: int) -> Vector:
-    """Squared differences in one plane, summed down the patch."""
-    top, taps = center - p.y * PITCH, s.taps + 2 * p.z + 1
-    last = gap(m, top + 2 * p.y * PITCH, jump)
-    total = last * last if p.box else last * last * m[taps + 2 * p.y]
-    for k in range(p.y):  # In pairs, which neighbouring rows of the block have in common.
-        a, b = gap(m, top + 2 * k * PITCH, jump), gap(m, top + (2 * k + 1) * PITCH, jump)
-        if p.box:
+def squares_down(m: Memory, s: Scratch, p: Patch, top: int, jump: int, depth: int) -> Vector:
+    """Squared differences in one plane of the patch, summed from its top row."""
+    total = splat(-0.0)  # Adding to this costs nothing.
+    if p.box and p.y:
+        for k in range(p.y):
+            a = gaps(m, top + (2 * k + 1) * PITCH, jump, 0)
+            b = gaps(m, top + (2 * k + 2) * PITCH, jump, 0)
             total += fma(a, a, b * b)
-        else:
-            total = fma(a * a, m[taps + 2 * k], fma(b * b, m[taps + 2 * k + 1], total))
-    return total
+        outermost = gaps(m, top, jump, (2 * p.y + 1) * PITCH)
+        return fma(outermost, outermost, total)
+    for k in range(2 * p.y + 1):
+        a = gaps(m, top + k * PITCH, jump, PITCH)
+        total = fma(a * a, m[s.taps + 2 * p.z + 1 + k], total)
+    return total * m[s.taps + depth]
 
 
 @inlined
 def sum_columns(m: Memory, s: Scratch, p: Patch, strip: Strip) -> None:
     """Sum the squared differences over channels and over the patch's depth and height."""
-    for channel in range(s.guide_channels):
-        for k in range(2 * p.z + 1):
-            plane = s.guide + channel * s.volume + (k - p.z) * s.plane + strip.at
-            for x in range(0, strip.width, LANES):
-                total = squares_down(m, s, p, plane + x, strip.jump)
-                if not p.box:
-                    total *= m[s.taps + k]
-                if channel + k:
-                    total += load(m, s.sums + x)
-                store(m, s.sums + x, total)
+    corner = s.guide + strip.at - p.z * s.plane - p.y * PITCH
+    if s.guide_channels == 1 and p.z == 0:
+        for x in range(strip.start, strip.stop, LANES):
+            store(m, s.sums + x, squares_down(m, s, p, corner + x, strip.jump, 0))
+        return
+    for x in range(strip.start, strip.stop, LANES):
+        total = splat(0.0)
+        for channel in range(s.guide_channels):
+            for k in range(2 * p.z + 1):
+                top = corner + channel * s.volume + k * s.plane + x
+                total += squares_down(m, s, p, top, strip.jump, k)
+        store(m, s.sums + x, total)
 
 
 @inlined
-def weigh(m: Memory, s: Scratch, f: Weighting, p: Patch, strip: Strip, x: int) -> Vector:
-    distance = sum_across(m, s.sums + x, p.x, p.box, s.taps + 2 * (p.z + p.y + 1))
-    if f.scaled:
-        scales = both_scales(m, s.scale + strip.at + x, strip.jump)
-        distance *= scales * scales
-    exponent = fma(distance, f.gain, f.lift + strip.fade)
-    weight = exp2(where_less(exponent, strip.fade, exponent, strip.fade), f.log2_cutoff)
-    if f.prunes:
-        apart = magnitude(gap(m, s.norms + strip.at + x, strip.jump))
-        if f.scaled:
-            apart *= both_scales(m, s.scale + strip.at + x, strip.jump)
-        weight = where_less(f.prune, apart, 0.0, weight)
-    return weight
+def both_scales(m: Memory, at: int, jump: int) -> Vector:
+    return load_row(m, at + jump) * load_row(m, at)
+
+
+@inlined
+def weigh(m: Memory, s: Scratch, f: Weighting, v: Variant, strip: Strip) -> None:
+    """From the column sums. Exponents are found a block ahead of their weights, or the processor
+    would wait on one long chain. So the first turn's weights, left of the strip, mean nothing."""
+    p, ahead = patch_of(s, f, v), splat(0.0)
+    for column in range(strip.start - LANES, strip.stop, LANES):
+        for row in range(STRIP):
+            x = column + row * PITCH
+            at = strip.at + x
+            weight = exp2(top_row(ahead), f.log2_cutoff)
+            if len(v.prunes):
+                apart = magnitude(
+                    load_row(m, s.norms + at + strip.jump) - load_row(m, s.norms + at)
+                )
+                if len(v.scaled):
+                    apart *= both_scales(m, s.scale + at, strip.jump)
+                weight = where_less(f.prune, apart, 0.0, weight)
+            distance = sum_across(m, s.sums + x + LANES, p.x, p.box, s.taps + 2 * (p.z + p.y + 1))
+            if len(v.scaled):
+                scales = both_scales(m, s.scale + at + LANES, strip.jump)
+                distance *= scales * scales
+            exponent = fma(distance, f.gain, f.lift + strip.fade)
+            ahead = pushed(ahead, where_less(exponent, strip.fade, exponent, strip.fade))
+            store(m, strip.weights + x, weight)
 
 
 @inlined
 def shares_down(m: Memory, weights: int, totals: int, radius: int) -> Vector:
-    total = load(m, weights + 2 * radius * PITCH) * load(m, totals + 2 * radius * PITCH)
+    """w / Z, summed from the patch's top row."""
+    core, ends = splat(-0.0), (2 * radius + 1) * PITCH
     for k in range(radius):
-        a, b = 2 * k * PITCH, (2 * k + 1) * PITCH
-        below = load(m, weights + b) * load(m, totals + b)
-        total += fma(load(m, weights + a), load(m, totals + a), below)
-    return total
+        a, b = (2 * k + 1) * PITCH, (2 * k + 2) * PITCH
+        lower = load_pairs(m, weights + b, 0) * load_pairs(m, totals + b, 0)
+        core += fma(load_pairs(m, weights + a, 0), load_pairs(m, totals + a, 0), lower)
+    return fma(load_pairs(m, weights, ends), load_pairs(m, totals, ends), core)
 
 
 @inlined
-def find_shares(
-    m: Memory, s: Scratch, f: Weighting, p: Patch, strip: Strip, recent: int, target: int
-) -> None:
-    """Sum w / Z over the patches that cover each pixel: with its own Z, then its candidate's.
+def find_shares(m: Memory, s: Scratch, p: Patch, strip: Strip, target: int, across: bool) -> None:
+    """Sum w / Z down the patches that end in this strip, and maybe `across` them.
 
-    Those patches end with this strip, so the pixels are a patch radius further up.
+    That gives two blocks: one with the pixels' own Z, and one with their candidates'.
     """
-    top = strip.at - 2 * p.y * PITCH
-    for x in range(0, strip.width, LANES):
-        for row in range(0, 2 * p.y, STRIP):
-            store(m, recent + row * PITCH + x, load(m, recent + (row + STRIP) * PITCH + x))
-        store(m, recent + 2 * p.y * PITCH + x, weigh(m, s, f, p, strip, x))
-    for side in range(2):
-        totals = s.totals + top + side * strip.jump
-        for x in range(0, strip.width, LANES):
-            store(m, s.sums + x, shares_down(m, recent + x, totals + x, p.y))
-        for x in range(0, strip.width, LANES):
-            store(m, target + side * BLOCK + x, sum_across(m, s.sums + x, p.x, True, 0))
+    weights, totals = strip.weights - 2 * p.y * PITCH, s.totals + strip.at - 2 * p.y * PITCH
+    sums = s.sums if across else target
+    for x in range(strip.start, strip.stop, LANES):
+        own = shares_down(m, weights + x, totals + x, p.y)
+        theirs = shares_down(m, weights + x, totals + strip.jump + x, p.y)
+        store(m, sums + x, own)
+        store(m, sums + BLOCK + x, theirs)
+    if across:
+        for x in range(strip.start, strip.stop, LANES):
+            for row in range(2 * STRIP):
+                at = x + row * PITCH
+                store(m, target + at, sum_across(m, sums + at, p.x, True, 0))
 
 
 @inlined
-def visit(
-    m: Memory, s: Scratch, f: Weighting, p: Patch, strip: Strip, recent: int, target: int
-) -> None:
-    """Leave one offset's weights at `target`; or its shares, in the sweep that has `recent`."""
-    sum_columns(m, s, p, strip)
-    if recent:
-        find_shares(m, s, f, p, strip, recent, target)
-    else:
-        for x in range(0, strip.width, LANES):
-            store(m, target + x, weigh(m, s, f, p, strip, x))
-
-
-@inlined
-def add_totals(m: Memory, s: Scratch, f: Weighting, g: Group, at: int, side: int) -> None:
+def add_totals(m: Memory, g: Group, totals: int, most: int) -> None:
+    """Add the weights to Z, and keep the largest."""
     for x in range(g.start, g.stop, LANES):
-        total = load(m, s.totals + side * s.volume + at + x)
-        if f.center_is_max:
-            largest = load(m, s.largest + at + x)
-            for j in range(g.size):
-                weight = load(m, g.weights + j * g.step + x)
-                total += weight
-                largest = where_less(weight, largest, largest, weight)
-            store(m, s.largest + at + x, largest)
-        else:
-            for j in range(g.size):
-                total += load(m, g.weights + j * g.step + x)
-        store(m, s.totals + side * s.volume + at + x, total)
+        total, largest, at = load(m, totals + x), load(m, most + x), g.first
+        while at <= g.last:
+            weight = load(m, at + x)
+            total += weight
+            largest = where_less(weight, largest, largest, weight)
+            at += g.step
+        store(m, totals + x, total)
+        store(m, most + x, largest)
 
 
 @inlined
-def add_pulls(m: Memory, s: Scratch, g: Group, at: int, jump: int, side: int) -> None:
-    """Move each pixel towards its candidates, the first of which is `jump` away."""
-    for channel in range(s.value_channels):
-        values = s.values + channel * s.volume + at
-        change = s.change + (2 * channel + side) * s.volume + at
-        for x in range(g.start, g.stop, LANES):
-            value, pull = load(m, values + x), load(m, change + x)
-            for j in range(g.size):
-                candidate = load(m, values + jump + j * (1 - 2 * side) + x)
-                pull = fma(load(m, g.weights + j * g.step + x), candidate - value, pull)
-            store(m, change + x, pull)
+def add_pulls(
+    m: Memory, g: Group, values: int, excess: int, radius: int, totalling: bool, totals: int
+) -> None:
+    """Add how far each pixel lies above its candidates, by the weights within `radius` across."""
+    for x in range(g.start, g.stop, LANES):
+        value, pull, total = load(m, values + x), load(m, excess + x), load(m, totals + x)
+        at, candidate = g.first + x, values + g.jump + x
+        while at <= g.last + x:
+            for row in range(STRIP):
+                weight = sum_across(m, at + row * PITCH, radius, True, 0)
+                above = top_row(value) - load_row(m, candidate + row * PITCH)
+                pull = pushed(pull, fma(weight, above, top_row(pull)))
+                total = pushed(total, top_row(total) + weight)
+                value = pushed(value, top_row(value))
+            at, candidate = at + g.step, candidate + g.direction
+        store(m, excess + x, pull)
+        if totalling:
+            store(m, totals + x, total)

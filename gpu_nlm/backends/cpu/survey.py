@@ -13,8 +13,7 @@ from ..statistics import BANDS, SIDE, TIE
 from .decorators import finite, inlined, reordered, step
 from .rows import floats_at, read_row
 from .scratch import BLOCK, PITCH, STRIP, View
-from .strips import Memory
-from .vector import LANES, address, fma, load, moved, splat, store, where_less
+from .vector import LANES, Memory, address, fma, load, moved, splat, store, where_less
 
 AREA = SIDE * SIDE
 PIXELS, HALF_DONE, FOUND = 0, SIDE * BLOCK, 2 * SIDE * BLOCK

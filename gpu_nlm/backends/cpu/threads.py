@@ -16,6 +16,7 @@ import numpy as np
 
 from ..interface import Tick
 from . import compiling
+from .scratch import Variant
 
 TASK_PIXELS = 2**15
 """Small tiles are handed out several at a time, up to about this many pixels."""
@@ -39,7 +40,7 @@ class Work(NamedTuple):
 def share_out(threads: int, work: Work, *arguments: Any, tick: Tick = lambda _: None) -> None:
     """Call kernel(some tiles, a thread's scratch memory, *arguments) until all are done."""
     tiles, mine = work.tiles, threading.local()
-    variant = tuple(len(a) if type(a) is tuple else a is None for a in arguments)
+    variant = tuple(map(_variant, arguments))
     kernel = compiling.kernel(work.kernel, variant, lambda: (tiles, work.allocate(), *arguments))
     each = max(work.task_pixels // int(tiles[0, 1 + tiles.shape[1] // 2 :].prod()), 1)
     tasks = [tiles[start : start + each] for start in range(0, len(tiles), each)]
@@ -61,6 +62,13 @@ def share_out(threads: int, work: Work, *arguments: Any, tick: Tick = lambda _: 
             tick(done / len(tasks))
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def _variant(argument: Any) -> Any:
+    """What can differ in an argument's type from one call to the next."""
+    if isinstance(argument, Variant):
+        return argument
+    return len(argument) if type(argument) is tuple else argument is None
 
 
 def available_cores() -> int:

@@ -1,180 +1,140 @@
-"""The filter on one tile.
-
-The tile and its halo are copied into scratch volumes. Only the half of the window with dx >= 0 is
-visited. A strip of rows takes all dx in turn while it is in the L1 cache, and adds up their
-weights a group at a time, which saves most of the stores.
-"""
-
-from typing import NamedTuple
+"""The filter on one tile, which is copied with its halo into scratch volumes."""
 
 import numpy as np
 
-from .decorators import inlined, step
-from .scratch import BLOCK, PITCH, STRIP, Scratch, Weighting
-from .strips import Group, Memory, Patch, Strip, add_pulls, add_totals, sum_across, visit
-from .vector import LANES, address, fma, load, magnitude, splat, sqrt, store, where_less
+from .decorators import inlined, step, vectorised
+from .scratch import PITCH, STRIP, Scratch, Variant, Weighting
+from .strips import sum_across
+from .sweeps import Extent, sweep_apart, sweep_together
+from .vector import (
+    LANES,
+    Memory,
+    address,
+    fma,
+    load,
+    load_row,
+    magnitude,
+    moved,
+    splat,
+    sqrt,
+    store,
+    where_less,
+)
 
 TINY = 2.0**-40
 """Smaller inputs are read as 0, so that no square is denormal."""
-
-
-class Extent(NamedTuple):
-    """The tile's own slices and rows within a volume, and the floats worked on in each row."""
-
-    z0: int
-    z1: int
-    y0: int
-    y1: int
-    width: int
 
 
 @inlined
 def mirrored(index: int, size: int) -> int:
     if 0 <= index < size:
         return index
-    period = max(2 * size - 2, 1)
+    period = 2 * size - 2 if size > 1 else 1
     index %= period
-    return min(index, period - index)
+    return index if index < size else period - index
+
+
+@step
+def copy_row(target: Memory, source: Memory, left: int, count: int, width: int) -> None:
+    """Whole vectors, until there are `count` floats, from a row that is mirrored at its ends."""
+    for x in range(0, count, LANES):
+        if 0 <= left + x <= width - LANES:
+            row = load_row(source, left + x)
+        else:
+            for lane in range(x, x + LANES):
+                target[lane] = source[mirrored(left + lane, width)]
+            row = load_row(target, x)
+        store(target, x, where_less(TINY, magnitude(row), row, 0.0))
 
 
 @step
 def copy_in(
-    m: Memory, s: Scratch, target: int, source: np.ndarray, tile: np.ndarray, e: Extent
+    m: Memory, s: Scratch, target: int, source: np.ndarray, tile: Memory, e: Extent
 ) -> None:
     """Copy the tile and its halo out of the mirrored image."""
     _, channels, depth, height, width = source.shape
-    data = address(source)
-    left = tile[3] - s.search_x - s.patch_x - s.spread_x
-    count = e.width + s.search_x
-    first, last = max(-left, 0), min(width - left, count)
     for channel in range(channels):
         for z in range(e.z0 + e.z1):
             plane = (tile[0] * channels + channel) * depth + mirrored(tile[1] + z - e.z0, depth)
-            start = target + channel * s.volume + z * s.plane
             for y in range(e.y0 + e.y1):
                 row = (plane * height + mirrored(tile[2] + y - e.y0, height)) * width
-                at = start + y * PITCH
-                for x in range(first, last):
-                    m[at + x] = data[row + left + x]
-                for outside in range(first + count - last):
-                    x = outside if outside < first else outside + last - first
-                    m[at + x] = data[row + mirrored(left + x, width)]
-            for y in range(0, e.y0 + e.y1, STRIP):
-                for x in range(0, count, LANES):
-                    block = load(m, start + y * PITCH + x)
-                    store(m, start + y * PITCH + x, where_less(TINY, magnitude(block), block, 0.0))
+                at = moved(m, target + channel * s.volume + z * s.plane + y * PITCH)
+                copy_row(
+                    at, moved(address(source), row), tile[3] - e.x0, e.width + s.search_x, width
+                )
+
+
+@inlined
+def squares_at(m: Memory, s: Scratch, f: Weighting, corner: int) -> Memory:
+    """n^2 - pedestal^2 for one column of each patch, summed over the channels."""
+    column = splat(0.0)
+    for channel in range(s.guide_channels):
+        for kz in range(2 * s.patch_z + 1):
+            for ky in range(2 * s.patch_y + 1):
+                g = load(m, corner + channel * s.volume + kz * s.plane + ky * PITCH)
+                tap = m[s.taps + kz] * m[s.taps + 2 * s.patch_z + 1 + ky]
+                column = fma(g * (g + (f.pedestal + f.pedestal)), tap, column)
+    return column
 
 
 @step
 def find_norms(m: Memory, s: Scratch, f: Weighting, e: Extent) -> None:
     """n(p) - |pedestal|, in a form that loses nothing when the pedestal is large."""
-    taps_y = s.taps + 2 * s.patch_z + 1
-    taps_x = taps_y + 2 * s.patch_y + 1
+    taps_x, width = s.taps + 2 * (s.patch_z + s.patch_y + 1), e.width + s.search_x
     count = (2 * s.patch_z + 1) * (2 * s.patch_y + 1) * (2 * s.patch_x + 1) if f.box else 1
     for z in range(s.patch_z, e.z0 + e.z1 - s.patch_z):
         for y in range(s.patch_y, e.y0 + e.y1 - s.patch_y, STRIP):
             at = z * s.plane + y * PITCH
-            for x in range(0, e.width + s.search_x, LANES):
-                corner = s.guide + at + x - s.patch_z * s.plane - s.patch_y * PITCH
-                column = splat(0.0)
-                for channel in range(s.guide_channels):
-                    for kz in range(2 * s.patch_z + 1):
-                        for ky in range(2 * s.patch_y + 1):
-                            g = load(m, corner + channel * s.volume + kz * s.plane + ky * PITCH)
-                            tap = m[s.taps + kz] * m[taps_y + ky]
-                            column = fma(g * (g + 2 * f.pedestal), tap, column)
+            for x in range(0, width, LANES):
+                column = squares_at(
+                    m, s, f, s.guide + at + x - s.patch_z * s.plane - s.patch_y * PITCH
+                )
                 store(m, s.sums + x, column * (1 / (count * s.guide_channels)))
-            for x in range(0, e.width + s.search_x, LANES):
-                excess = sum_across(m, s.sums + x, s.patch_x, False, taps_x)
+            row = 0
+            while row < STRIP * PITCH:
+                excess = sum_across(m, s.sums + row, s.patch_x, False, taps_x)
                 square = excess + f.pedestal * f.pedestal
                 both = sqrt(where_less(square, 0.0, 0.0, square)) + abs(f.pedestal)
-                store(m, s.norms + at + x, where_less(0.0, both, excess / both, 0.0))
-
-
-@inlined
-def sweep_plane(
-    m: Memory, s: Scratch, f: Weighting, p: Patch, e: Extent, z: int, dz: int, dy: int, second: bool
-) -> None:
-    """Weigh the pixels of slice z that matter, themselves or through a candidate, for all dx."""
-    top, bottom = e.y0 - s.spread_y - max(dy, 0), e.y1 + s.spread_y + max(-dy, 0)
-    left = (s.search_x + s.patch_x) // LANES * LANES
-    for y in range(top, bottom, STRIP):
-        at, first = z * s.plane + y * PITCH, 0 if dz > 0 or (dz == 0 and dy > 0) else 1
-        for groups in range(-((first - s.search_x - 1) // (s.group >> second)), 0, -1):
-            size, down = (s.search_x + 1 - first) // groups, dz * s.plane + dy * PITCH
-            for j in range(size):
-                dx = first + j
-                fade = f.fade_z * (dz * dz) + f.fade_y * (dy * dy) + f.fade_x * (dx * dx)
-                strip = Strip(at, e.width, down + dx, np.float32(fade))
-                recent, target = (s.history + dx * s.recent) * second, s.weights + j * 2 * BLOCK
-                visit(m, s, f, p, strip, recent, target)
-
-            # Side 0 is the pixels. Side 1 is their candidates, whose weights lie dx to the left.
-            for side in range(2):
-                weights = s.weights + side * (second * BLOCK - first)
-                g = Group(weights, 2 * BLOCK - side, size, left, e.width)
-                if not second:
-                    add_totals(m, s, f, g, at + side * down, side)
-                if second == f.patchwise and y + STRIP > top + 2 * s.spread_y:
-                    for k in range(-s.spread_z, s.spread_z + 1):
-                        own = at + side * down + k * s.plane - s.spread_y * PITCH
-                        add_pulls(m, s, g, own, (1 - 2 * side) * (down + first), side)
-            first += size
-
-
-@inlined
-def sweep(m: Memory, s: Scratch, f: Weighting, p: Patch, e: Extent, second: bool) -> None:
-    near, far = e.z0 - s.spread_z, e.z1 + s.spread_z
-    for z in range(s.patch_z, e.z0 + e.z1 - s.patch_z):
-        for dz in range(-s.search_z, s.search_z + 1):
-            if near <= z < far or near <= z + dz < far:
-                for dy in range(-s.search_y, s.search_y + 1):
-                    sweep_plane(m, s, f, p, e, z, dz, dy, second)
+                store(m, s.norms + at + row, where_less(0.0, both, excess / both, 0.0))
+                row += LANES if row % PITCH + LANES < width else PITCH - row % PITCH
 
 
 @step
 def clear(m: Memory, s: Scratch, e: Extent) -> None:
-    """Zero the totals, the largest weights and the change, halo and all."""
-    for plane in range((3 + 2 * s.value_channels) * (e.z0 + e.z1)):
-        start = s.largest + plane // (e.z0 + e.z1) * s.volume + plane % (e.z0 + e.z1) * s.plane
+    """Zero the largest weights, the totals and the excess, halo and all."""
+    slices = e.z0 + e.z1
+    for plane in range((3 + 2 * s.value_channels) * slices):
+        start = s.largest + plane // slices * s.volume + plane % slices * s.plane
         for y in range(0, e.y0 + e.y1, STRIP):
             for x in range(0, e.width + s.search_x, LANES):
                 store(m, start + y * PITCH + x, splat(0.0))
 
 
 @step
-def invert_totals(m: Memory, s: Scratch, f: Weighting, e: Extent) -> None:
-    """Add the centre's weight to Z, and replace it by 1 / (Z * patches that cover a pixel)."""
-    covering = (2 * s.spread_z + 1) * (2 * s.spread_y + 1) * (2 * s.spread_x + 1)
-    for z in range(e.z0 - s.spread_z, e.z1 + s.spread_z):
-        for y in range(e.y0 - s.spread_y, e.y1 + s.spread_y, STRIP):
-            for x in range(0, e.width, LANES):
-                at = z * s.plane + y * PITCH + x
-                largest = load(m, s.largest + at)
-                center = where_less(largest, f.center, f.center, largest)
-                total = load(m, s.totals + at) + load(m, s.totals + s.volume + at) + center
-                store(m, s.totals + at, 1.0 / (total * covering))
-
-
-@step
 def copy_out(
-    m: Memory, s: Scratch, f: Weighting, target: np.ndarray, tile: np.ndarray, e: Extent
+    m: Memory, s: Scratch, v: Variant, change: np.ndarray, tile: Memory, e: Extent
 ) -> None:
-    _, channels, depth, height, width = target.shape
-    data = address(target)
-    for channel in range(channels):
-        for z in range(tile[4]):
-            plane = (tile[0] * channels + channel) * depth + tile[1] + z
-            for y in range(tile[5]):
-                row = (plane * height + tile[2] + y) * width + tile[3]
-                at = (e.z0 + z) * s.plane + (e.y0 + y) * PITCH
-                at += s.search_x + s.patch_x + s.spread_x
-                change = s.change + 2 * channel * s.volume + at
-                for x in range(tile[6]):
-                    pull = m[change + x] + m[change + s.volume + x]
-                    data[row + x] = pull if f.patchwise else pull * m[s.totals + at + x]
+    _, channels, depth, height, width = change.shape
+    for plane in range(channels * tile[4]):
+        channel, z = plane // tile[4], plane % tile[4]
+        top = ((tile[0] * channels + channel) * depth + tile[1] + z) * height + tile[2]
+        for y in range(tile[5]):
+            target = moved(address(change), (top + y) * width + tile[3])
+            at = (e.z0 + z) * s.plane + (e.y0 + y) * PITCH + e.x0
+            excess = s.excess + 2 * channel * s.volume + at
+            for x in range(0, tile[6], LANES):
+                row = 0.0 - load_row(m, excess + x) - load_row(m, excess + s.volume + x)
+                if not len(v.patchwise):
+                    row *= load_row(m, s.totals + at + x)
+                if x + LANES <= tile[6]:
+                    store(target, x, row)
+                else:
+                    store(m, s.sums, row)
+                    for lane in range(tile[6] - x):
+                        target[x + lane] = m[s.sums + lane]
 
 
+@vectorised
 def filter_tiles(
     tiles: np.ndarray,
     memory: np.ndarray,
@@ -183,35 +143,36 @@ def filter_tiles(
     exponents: np.ndarray,
     s: Scratch,
     switches: tuple,
-    deep: tuple,
-    across: tuple,
+    v: Variant,
+    together: bool | None,
+    apart: bool | None,
+    origin: int,
 ) -> None:
     """Fill in `change` for each of the tiles, from the guide, the values and the scale.
 
-    `deep` and `across` are what `scratch.unrolled` gives.
+    Of `together` and `apart`, one is None, and that order is not compiled. `origin` is the row of
+    the whole image that the planes start at.
     """
-    m, k, (guide, values, scale) = address(memory), address(exponents), planes
-    halo_z, halo_y = s.search_z + s.patch_z + s.spread_z, s.search_y + s.patch_y + s.spread_y
+    m, (guide, values, scale) = address(memory), planes
+    z0, y0 = s.search_z + s.patch_z + s.spread_z, s.search_y + s.patch_y + s.spread_y
+    x0 = s.search_x + s.patch_x + s.spread_x
     for index in range(len(tiles)):
-        tile = tiles[index]
-        at = 8 * tile[0]
-        numbers = k[at], k[at + 1], k[at + 2], k[at + 3], k[at + 4], k[at + 5], k[at + 6], k[at + 7]
-        f = Weighting(*(numbers + switches))
-        p = Patch(s.patch_z, s.patch_y, s.patch_x, f.box)
-        if len(across):
-            p = Patch(len(deep), len(across), len(across), True)
-        width = tile[6] + s.search_x + 2 * (s.patch_x + s.spread_x)
-        e = Extent(halo_z, halo_z + tile[4], halo_y, halo_y + tile[5], -(-width // LANES) * LANES)
+        tile = moved(address(tiles), 7 * index)
+        k = moved(address(exponents), 8 * tile[0])
+        f = Weighting(*((k[0], k[1], k[2], k[3], k[4], k[5], k[6], k[7]) + switches))  # noqa: RUF005
+        width = (x0 + tile[6] + s.patch_x + s.spread_x + LANES - 1) & -LANES
+        top = s.patch_y - ((origin + tile[2]) & 1)
+        e = Extent(z0, z0 + tile[4], y0, y0 + tile[5], x0, x0 + tile[6], width, top)
         copy_in(m, s, s.guide, guide, tile, e)
         if s.values != s.guide:
             copy_in(m, s, s.values, values, tile, e)
-        if f.scaled:
+        if len(v.scaled):
             copy_in(m, s, s.scale, scale, tile, e)
-        if f.prunes:
+        if len(v.prunes):
             find_norms(m, s, f, e)
         clear(m, s, e)
-        for second in range(1 + f.patchwise):
-            sweep(m, s, f, p, e, second == 1)
-            if not second:
-                invert_totals(m, s, f, e)
-        copy_out(m, s, f, change, tile, e)
+        if together is not None:
+            sweep_together(m, s, f, v, e)
+        if apart is not None:
+            sweep_apart(m, s, f, v, e)
+        copy_out(m, s, v, change, tile, e)

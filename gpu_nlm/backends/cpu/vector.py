@@ -1,13 +1,14 @@
-"""A Numba type that holds a block of STRIP rows by LANES floats, one vector register a row.
+"""Two Numba types: a row of LANES floats, which is one vector register, and a block of STRIP rows.
 
-It is LLVM's portable vector type, so one source serves AVX-512, AVX2, NEON and the rest. Having
-several rows gives the processor independent work while a long chain such as the exponential's is
-in flight. And where blocks overlap, as in a sum down a patch, LLVM computes each row only once.
+They are LLVM's portable vector types, so one source serves AVX-512, AVX2, NEON and the rest. A
+block gives the processor independent work, and where blocks overlap, as in a sum down a patch, LLVM
+computes each row only once. But it does each operation for all rows before the next. A long
+formula is therefore written row by row, or it would not fit 16 registers.
 """
 
 import operator
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, TypeAlias
 
 from llvmlite import ir
 from numba.core import cgutils, codegen, config, types
@@ -15,6 +16,10 @@ from numba.core.types.misc import CPointer
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from .scratch import PITCH, STRIP
+
+Memory: TypeAlias = Any
+"""What `address` gives."""
+Vector: TypeAlias = Any
 
 
 def _register_lanes() -> int:
@@ -26,58 +31,60 @@ def _register_lanes() -> int:
 
 
 LANES = _register_lanes()
-_SIZE = STRIP * LANES
-
-_FLOATS = ir.VectorType(ir.FloatType(), _SIZE)
-_INTS = ir.VectorType(ir.IntType(32), _SIZE)
-_ROW = ir.VectorType(ir.FloatType(), LANES)
+ROW = ir.VectorType(ir.FloatType(), LANES)
+_INT = ir.IntType(32)
 
 
 class _VectorType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name=f"gpu_nlm.float32x{STRIP}x{LANES}")
+    def __init__(self, rows: int) -> None:
+        self.lanes = rows * LANES
+        super().__init__(name=f"gpu_nlm.float32x{rows}x{LANES}")
 
 
-_vector = _VectorType()
+_row, _block = _VectorType(1), _VectorType(STRIP)
 
 
 @register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _FLOATS)
+        super().__init__(manager, numba_type, ir.VectorType(ir.FloatType(), numba_type.lanes))
 
 
-def _as_vector(context: Any, builder: Any, value: Any, numba_type: Any) -> Any:
-    """A vector as it is; a number in every lane."""
-    if numba_type == _vector:
-        return value
-    number = context.cast(builder, value, numba_type, types.float32)
-    first = builder.insert_element(_FLOATS(ir.Undefined), number, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, _FLOATS(ir.Undefined), _INTS(None))
+def _kind(*arguments: Any) -> Any:
+    """The type of vector among these types, if there is one."""
+    return next((kind for kind in arguments if isinstance(kind, _VectorType)), None)
 
 
 def _lanewise(emit: Callable[..., Any]) -> Callable[..., Any]:
-    """Numba's code generator for `emit(builder, *vectors)`, which may be given numbers too."""
+    """Numba's code generator for `emit(builder, *vectors)`. A number is put in every lane."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pairs = zip(args, signature.args, strict=True)
-        return emit(builder, *(_as_vector(context, builder, *pair) for pair in pairs))
+        nothing = context.get_value_type(signature.return_type)(ir.Undefined)
+        vectors = []
+        for value, kind in zip(args, signature.args, strict=True):
+            if kind != signature.return_type:
+                number = context.cast(builder, value, kind, types.float32)
+                first = builder.insert_element(nothing, number, _INT(0))
+                value = _pick(builder, first, first, [0] * nothing.type.count)
+            vectors.append(value)
+        return emit(builder, *vectors)
 
     return generate
 
 
-def _llvm(name: str) -> Callable[..., Any]:
-    def emit(builder: Any, *args: Any) -> Any:
-        kind = ir.FunctionType(_FLOATS, [_FLOATS] * len(args))
-        full_name = f"llvm.{name}.v{_SIZE}f32"
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, full_name), args)
+def call(builder: Any, name: str, *args: Any) -> Any:
+    """One of LLVM's intrinsics, whose result has the type of its first argument."""
+    kind = ir.FunctionType(args[0].type, [arg.type for arg in args])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
 
-    return emit
+
+def _llvm(name: str) -> Callable[..., Any]:
+    return lambda builder, *args: call(builder, f"llvm.{name}.v{args[0].type.count}f32", *args)
 
 
 def _define_operator(function: Any, emit: Callable[..., Any]) -> None:
-    type_callable(function)(lambda _: lambda a, b: _vector if _vector in (a, b) else None)
-    for pair in [(_vector, _vector), (_vector, types.Number), (types.Number, _vector)]:
+    type_callable(function)(lambda _: lambda a, b: _kind(a, b))
+    for pair in [(_VectorType,) * 2, (_VectorType, types.Number), (types.Number, _VectorType)]:
         lower_builtin(function, *pair)(_lanewise(emit))
 
 
@@ -107,14 +114,25 @@ def moved(_: Any, pointer: Any, index: Any) -> Any:
     return pointer(pointer, types.intp), lambda _, builder, __, args: builder.gep(args[0], args[1:])
 
 
-def _rows(builder: Any, pointer: Any, index: Any) -> list[Any]:
+def row_pointer(builder: Any, pointer: Any, index: Any) -> Any:
+    return builder.bitcast(builder.gep(pointer, [index]), ROW.as_pointer())
+
+
+def _row_pointers(builder: Any, pointer: Any, index: Any, below: Any = None) -> list[Any]:
     first = builder.gep(pointer, [index])
-    rows = (builder.gep(first, [index.type(row * PITCH)]) for row in range(STRIP))
-    return [builder.bitcast(row, _ROW.as_pointer()) for row in rows]
+    evens = [builder.gep(first, [index.type(row * PITCH)]) for row in range(0, STRIP, 2)]
+    steps = index.type(0), index.type(PITCH) if below is None else below
+    return [row_pointer(builder, even, step) for even in evens for step in steps]
 
 
-def _pick(builder: Any, a: Any, b: Any, lanes: range) -> Any:
-    return builder.shuffle_vector(a, b, ir.VectorType(ir.IntType(32), len(lanes))(list(lanes)))
+def _pick(builder: Any, a: Any, b: Any, lanes: Iterable[int]) -> Any:
+    picked = list(lanes)
+    return builder.shuffle_vector(a, b, ir.VectorType(_INT, len(picked))(picked))
+
+
+def _split(builder: Any, vector: Any) -> list[Any]:
+    starts = range(0, vector.type.count, LANES)
+    return [_pick(builder, vector, vector, range(start, start + LANES)) for start in starts]
 
 
 def _joined(builder: Any, parts: list[Any]) -> Any:
@@ -124,47 +142,79 @@ def _joined(builder: Any, parts: list[Any]) -> Any:
     return parts[0]
 
 
+def _load(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    rows = _row_pointers(builder, *args)[: signature.return_type.lanes // LANES]
+    return _joined(builder, [builder.load(row, align=4, typ=ROW) for row in rows])
+
+
 @intrinsic
 def load(_: Any, pointer: Any, index: Any) -> Any:
     """The block whose top left corner is at `index`."""
+    return _block(pointer, types.intp), _load
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _joined(
-            builder, [builder.load(row, align=4, typ=_ROW) for row in _rows(builder, *args)]
-        )
 
-    return _vector(pointer, types.intp), generate
+@intrinsic
+def load_pairs(_: Any, pointer: Any, index: Any, below: Any) -> Any:
+    """The same, but each odd row is read `below` floats after the even row above it."""
+    return _block(pointer, types.intp, types.intp), _load
+
+
+@intrinsic
+def load_row(_: Any, pointer: Any, index: Any) -> Any:
+    return _row(pointer, types.intp), _load
 
 
 @intrinsic
 def store(_: Any, pointer: Any, index: Any, value: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        for number, row in enumerate(_rows(builder, *args[:2])):
-            lanes = range(number * LANES, (number + 1) * LANES)
-            builder.store(_pick(builder, args[2], args[2], lanes), row, align=4)
+    """A block or a row."""
 
-    return types.void(pointer, types.intp, _vector), generate
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        targets = _row_pointers(builder, *args[:2])
+        for row, target in zip(_split(builder, args[2]), targets, strict=False):
+            builder.store(row, target, align=4)
+
+    return types.void(pointer, types.intp, value), generate
 
 
 @intrinsic
 def splat(_: Any, number: Any) -> Any:
-    return _vector(number), _lanewise(lambda builder, value: value)
+    return _block(number), _lanewise(lambda builder, value: value)
+
+
+@intrinsic
+def splat_row(_: Any, number: Any) -> Any:
+    return _row(number), _lanewise(lambda builder, value: value)
+
+
+@intrinsic
+def top_row(_: Any, block: Any) -> Any:
+    return _row(_block), lambda _, builder, __, args: _split(builder, args[0])[0]
+
+
+@intrinsic
+def pushed(_: Any, block: Any, row: Any) -> Any:
+    """The block without its top row, and with a new one at the bottom. It costs nothing."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _joined(builder, [*_split(builder, args[0])[1:], args[1]])
+
+    return _block(_block, _row), generate
 
 
 @intrinsic
 def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
     """a * b + c, in one instruction where the processor has one."""
-    return _vector(a, b, c), _lanewise(_llvm("fmuladd"))
+    return _kind(a, b, c)(a, b, c), _lanewise(_llvm("fmuladd"))
 
 
 @intrinsic
 def sqrt(_: Any, a: Any) -> Any:
-    return _vector(a), _lanewise(_llvm("sqrt"))
+    return a(a), _lanewise(_llvm("sqrt"))
 
 
 @intrinsic
 def magnitude(_: Any, a: Any) -> Any:
-    return _vector(a), _lanewise(_llvm("fabs"))
+    return a(a), _lanewise(_llvm("fabs"))
 
 
 @intrinsic
@@ -174,48 +224,36 @@ def where_less(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     def emit(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
         return builder.select(builder.fcmp_ordered("<", a, b), then, otherwise)
 
-    return _vector(a, b, then, otherwise), _lanewise(emit)
+    return _kind(a, b, then, otherwise)(a, b, then, otherwise), _lanewise(emit)
 
 
-def _by_rows(builder: Any, name: str, vectors: tuple[Any, ...], *more: Any) -> Any:
-    """An AVX-512 instruction on each row, for what takes several in portable form."""
-    rows = []
-    for start in range(0, _SIZE, LANES):
-        args = [*(_pick(builder, v, v, range(start, start + LANES)) for v in vectors), *more]
-        kind = ir.FunctionType(_ROW, [arg.type for arg in args])
-        function = cgutils.get_or_insert_function(
-            builder.module, kind, f"llvm.x86.avx512.mask.{name}.ps.512"
-        )
-        rows.append(builder.call(function, args))
-    return _joined(builder, rows)
-
-
-_UNMASKED = _ROW(None), ir.IntType(16)(-1), ir.IntType(32)(4)
+def _avx512(builder: Any, name: str, *args: Any) -> Any:
+    """One instruction, for what takes several in portable form."""
+    unmasked = ROW(None), ir.IntType(16)(-1), _INT(4)
+    return call(builder, f"llvm.x86.avx512.mask.{name}.ps.512", *args, *unmasked)
 
 
 @intrinsic
 def fraction(_: Any, x: Any) -> Any:
-    """x - floor(x)."""
+    """x - floor(x), for a row."""
 
     def emit(builder: Any, x: Any) -> Any:
         if LANES == 16:
-            return _by_rows(builder, "reduce", (x,), ir.IntType(32)(9), *_UNMASKED)
+            return _avx512(builder, "reduce", x, _INT(9))
         return builder.fsub(x, _llvm("floor")(builder, x))
 
-    return _vector(x), _lanewise(emit)
+    return _row(_row), _lanewise(emit)
 
 
 @intrinsic
 def scale(_: Any, value: Any, x: Any) -> Any:
-    """value * 2^floor(x), where that is a normal number."""
+    """value * 2^floor(x) for a row, where that is a normal number."""
 
     def emit(builder: Any, value: Any, x: Any) -> Any:
         if LANES == 16:
-            return _by_rows(builder, "scalef", (value, x), *_UNMASKED)
-        exponent = builder.fptosi(_llvm("floor")(builder, x), _INTS)
-        bits = builder.add(
-            builder.bitcast(value, _INTS), builder.shl(exponent, _INTS([23] * _SIZE))
-        )
-        return builder.bitcast(bits, _FLOATS)
+            return _avx512(builder, "scalef", value, x)
+        ints = ir.VectorType(_INT, LANES)
+        exponent = builder.shl(builder.fptosi(_llvm("floor")(builder, x), ints), ints([23] * LANES))
+        return builder.bitcast(builder.add(builder.bitcast(value, ints), exponent), ROW)
 
-    return _vector(value, x), _lanewise(emit)
+    return _row(_row, _row), _lanewise(emit)

@@ -1,152 +1,192 @@
-"""The Wiener step on one tile, as a bank of filters.
+"""The Wiener step on one tile. Each lane of a vector is another patch.
 
-Every patch position is used, so each coefficient is a separable filter of the whole tile: once
-across for a horizontal frequency, and then down for each vertical one. The first pass finds the
-patches' weights; the second filters back what is to be removed.
+The tile is cut into cells of a patch's size, and held with the same pixel of all cells together. At
+any shift, one pixel of neighbouring patches is then one load. wiener_layout.py has the places.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..actions import ROUNDING
-from .decorators import inlined, step
-from .scratch import PITCH, STRIP, WIENER_PLANE, WIENER_TABLES
-from .strips import Memory, Vector
-from .tiles import mirrored
-from .vector import LANES, address, fma, load, magnitude, splat, store, where_less
-
-GUIDE, VALUES, GUIDE_ACROSS, VALUES_ACROSS, WEIGHTS, REMOVED, COLUMNS, CHANGE, SCALE = (
-    WIENER_TABLES + index * WIENER_PLANE for index in range(9)
-)
-BASIS, ONES = 0, 256
+from .cosines import forward, inverse
+from .decorators import inlined, step, vectorised
+from .rows import ints_at
+from .tiles import TINY, mirrored
+from .vector import LANES, Memory, address, fma, load_row, moved, splat_row, store, where_less
+from .wiener_layout import Layout
 
 
-class Patches(NamedTuple):
-    """The patches of a tile, and how they are shrunk."""
+class Form(NamedTuple):
+    """Tuples whose lengths are the patch's depth and size, and the sharpness."""
 
-    rows: int
-    columns: int
-    size: int
-    sharpness: int
-    scaled: bool
+    deep: tuple
+    wide: tuple
+    sharp: tuple
+
+
+class Cells(NamedTuple):
+    """The steps from a cell to the one below it and the one behind it, and how many there are."""
+
+    row: int
+    layer: int
+    total: int
 
 
 @inlined
-def dot(m: Memory, at: int, stride: int, taps: int, size: int, total: Vector) -> Vector:
-    for k in range(size):
-        total = fma(load(m, at + k * stride), m[taps + k], total)
-    return total
+def place(s: Layout, form: Form, c: Cells, z: int, y: int, x: int) -> Any:
+    """Of a pixel, counted from the first cell's corner. Unsigned, the divisions are cheaper."""
+    depth, size = np.uint32(len(form.deep)), np.uint32(len(form.wide))
+    u, v, w = np.uint32(x), np.uint32(y), np.uint32(z)
+    phase = np.int64((w % depth * size + v % size) * size + u % size)
+    return (
+        phase * s.phase
+        + np.int64(w // depth) * c.layer
+        + np.int64(v // size) * c.row
+        + np.int64(u // size)
+    )
 
 
 @step
-def correlate(
-    m: Memory,
-    target: int,
-    source: int,
-    stride: int,
-    taps: int,
-    size: int,
-    rows: int,
-    width: int,
-    adding: bool,
+def copy_in(
+    m: Memory, s: Layout, form: Form, c: Cells, source: np.ndarray, plane: int, corner: tuple
 ) -> None:
-    for row in range(0, rows * PITCH, STRIP * PITCH):
-        for at in range(row, row + width, LANES):
-            start = load(m, target + at) if adding else splat(0.0)
-            store(m, target + at, dot(m, source + at, stride, taps, size, start))
+    _, depth, height, width = source.shape
+    size = len(form.wide)
+    for z in range(c.total // c.layer * len(form.deep)):
+        for y in range(c.layer // c.row * size):
+            row = plane * depth + mirrored(corner[0] + z, depth)
+            row = row * height + mirrored(corner[1] + y, height)
+            pixels, first = moved(address(source), row * width), place(s, form, c, z, y, 0)
+            for cell in range(c.row):
+                for k in range(size):
+                    value = pixels[mirrored(corner[2] + cell * size + k, width)]
+                    m[first + k * s.phase + cell] = value if abs(value) > TINY else np.float32(0)
 
 
 @step
-def visit(m: Memory, p: Patches, u: int, inverse_noise: np.float32, second: bool) -> None:
-    """One coefficient of every patch: its share of the weight, or what it loses."""
-    taps, size, sharpness = BASIS + u * p.size, p.size, p.sharpness
-    for row in range(0, p.rows * PITCH, STRIP * PITCH):
-        for at in range(row, row + p.columns, LANES):
-            ratio = dot(m, GUIDE_ACROSS + at, PITCH, taps, size, splat(0.0))
-            if p.scaled:
-                ratio *= load(m, SCALE + at)
-            ratio = ratio * ratio * inverse_noise
-            # Within these bounds no power of it is denormal or infinite.
-            ratio = where_less(ratio, 1e-8 if sharpness == 0 else 1e-4, 0.0, ratio)
-            for _ in range(sharpness):
+def transformed(m: Memory, s: Layout, form: Form, places: Memory, source: int, work: int) -> None:
+    depth, size = len(form.deep), len(form.wide)
+    row, area = size * LANES, size * size * LANES
+    for line in range(depth * size):
+        for k in range(size):
+            store(m, work + line * row + k * LANES, load_row(m, source + places[line * size + k]))
+        forward(m, work + line * row, LANES, s.basis, form.wide)
+    for line in range(depth * size):
+        forward(m, work + line // size * area + line % size * LANES, row, s.basis, form.wide)
+    for line in range(work, work + area if depth > 1 else work, LANES):
+        forward(m, line, area, s.basis, form.wide)
+
+
+@inlined
+def shrink(m: Memory, s: Layout, form: Form, inverse_noise: Memory, scale: Memory) -> Memory:
+    """Leave what is to be removed of the values' coefficients, and give the patches' weights."""
+    size, power = len(form.wide), 1 << len(form.sharp)
+    # Within these bounds no power of the ratio is denormal or infinite.
+    least, most = 2.0 ** (-96 / power), 2.0 ** (64 / power)
+    total = splat_row(0.0)
+    for line in range(len(form.deep) * size):
+        factor = scale * inverse_noise[line % size]
+        for u in range(size):
+            at = (line * size + u) * LANES
+            coefficient = load_row(m, s.guide_work + at)
+            ratio = coefficient * coefficient * (factor * inverse_noise[u])
+            ratio = where_less(ratio, most, ratio, most)
+            ratio = where_less(least, ratio, ratio, least)
+            for _ in range(len(form.sharp)):
                 ratio *= ratio
-            lost = where_less(ratio, 1e20, 1.0 / (1.0 + ratio), 0.0)
-            weight = load(m, WEIGHTS + at)
-            if second:
-                value = dot(m, VALUES_ACROSS + at, PITCH, taps, size, splat(0.0))
-                store(m, REMOVED + at, value * lost * weight)
-            else:
-                store(m, WEIGHTS + at, fma(1.0 - lost, 1.0 - lost, weight))
+            lost = 1.0 / (1.0 + ratio) if at else splat_row(0.0)
+            store(m, s.work + at, load_row(m, s.work + at) * lost)
+            total = fma(1.0 - lost, 1.0 - lost, total)
+    return 1.0 / total
 
 
+@inlined
+def add_back(m: Memory, s: Layout, form: Form, places: Memory, cell: int, weight: Memory) -> None:
+    depth, size = len(form.deep), len(form.wide)
+    row, area = size * LANES, size * size * LANES
+    for line in range(s.work, s.work + area if depth > 1 else s.work, LANES):
+        inverse(m, line, area, s.basis, form.wide)
+    for line in range(depth * size):
+        inverse(m, s.work + line // size * area + line % size * LANES, row, s.basis, form.wide)
+    for line in range(depth * size):
+        inverse(m, s.work + line * row, LANES, s.basis, form.wide)
+        for k in range(line * size, line * size + size):
+            at, share = cell + places[k], weight * m[s.taper + k]
+            removed = fma(load_row(m, s.work + k * LANES), share, load_row(m, s.removed + at))
+            store(m, s.removed + at, removed)
+            store(m, s.weights + at, load_row(m, s.weights + at) + share)
+
+
+@step
+def copy_out(
+    m: Memory, s: Layout, form: Form, c: Cells, change: np.ndarray, tile: Memory, inset: tuple
+) -> None:
+    _, depth, height, width = change.shape
+    for z in range(tile[4]):
+        for y in range(tile[5]):
+            row = ((tile[0] * depth + tile[1] + z) * height + tile[2] + y) * width + tile[3]
+            for x in range(tile[6]):
+                at = place(s, form, c, inset[0] + z, inset[1] + y, inset[2] + x)
+                found = m[s.removed + at] / m[s.weights + at]
+                small = abs(found) < np.float32(ROUNDING) * abs(m[s.values + at])
+                address(change)[row + x] = np.float32(0) if small else -found
+
+
+@vectorised
 def shrink_tiles(
     tiles: np.ndarray,
     memory: np.ndarray,
     planes: tuple[np.ndarray, np.ndarray, np.ndarray],
     change: np.ndarray,
     inverse_noise: np.ndarray,
-    depth: int,
-    sharpness: int,
+    shifts: np.ndarray,
+    origin: tuple[int, int, int],
+    s: Layout,
+    deep: tuple,
+    wide: tuple,
+    sharp: tuple,
 ) -> None:
-    """Arrays have axes (plane, y, x), and tiles are rows of (plane, y, x, height, width).
+    """Arrays have axes (plane, z, y, x), and tiles are rows of a plane, three starts and sizes.
 
-    The planes are the guide, the values and the scale, which is empty where there is none.
+    The planes are the guide, the values and the scale, which has one plane for each item.
     """
-    m, (guide, values, scale) = address(memory), planes
-    items, size = inverse_noise.shape
-    edge = size - 1
+    m, (guide, values, scale), form = address(memory), planes, Form(deep, wide, sharp)
+    places, depth, size = ints_at(memory.ctypes.data + 4 * s.places), len(deep), len(wide)
     for index in range(len(tiles)):
-        plane, top, left, height, width = tiles[index]
-        item = plane // (len(guide) // items)
-        loaded = height + 2 * edge
-        for y in range(loaded):
-            row = mirrored(top + y - edge, guide.shape[1])
-            for x in range(width + 2 * edge):
-                column = mirrored(left + x - edge, guide.shape[2])
-                m[GUIDE + y * PITCH + x] = guide[plane, row, column]
-                m[VALUES + y * PITCH + x] = values[plane, row, column]
+        tile = moved(address(tiles), 7 * index)
+        item = tile[0] // (len(guide) // len(inverse_noise))
+        # The cells lie on the whole image's grid, and reach a patch past the tile on every side.
+        z = (origin[0] + tile[1]) % depth + (depth if depth > 1 else 0)
+        y, x = (origin[1] + tile[2]) % size + size, (origin[2] + tile[3]) % size + size
+        layers = (z + tile[4] - 1) // depth + 1
+        rows, columns = (y + tile[5] - 1) // size + 2, (x + tile[6] - 1) // size + 2
+        c = Cells(columns, rows * columns, (layers + (depth > 1)) * rows * columns)
+        corner = tile[1] - z, tile[2] - y, tile[3] - x
+        copy_in(moved(m, s.values), s, form, c, values, tile[0], corner)
+        if s.guide != s.values:
+            copy_in(moved(m, s.guide), s, form, c, guide, tile[0], corner)
+        if s.scale:
+            copy_in(moved(m, s.scale), s, form, c, scale, item, corner)
+        for k in range(depth * size * size):
+            for at in range(k * s.phase, k * s.phase + c.total, LANES):
+                store(m, s.removed + at, splat_row(0.0))
+                store(m, s.weights + at, splat_row(0.0))
 
-        # Patches are named by their top left corners, of which there are `rows` by `columns`.
-        rows, columns, down = height + edge, width + edge, edge * PITCH
-        patches = Patches(rows, columns, size, sharpness, len(scale) > 0)
-        for y in range(rows if patches.scaled else 0):
-            row = mirrored(top + y - edge + size // 2, guide.shape[1])
-            for x in range(columns):
-                column = mirrored(left + x - edge + size // 2, guide.shape[2])
-                at_middle = scale[item * depth + plane % depth, row, column]
-                m[SCALE + y * PITCH + x] = at_middle * at_middle
-        for row in range(0, rows * PITCH, STRIP * PITCH):
-            for at in range(row, row + columns, LANES):
-                store(m, WEIGHTS + at, splat(1.0))
-        for sweep in range(2):
-            second = sweep == 1
-            for v in range(size):
-                across = BASIS + v * size
-                correlate(m, GUIDE_ACROSS, GUIDE, 1, across, size, loaded, columns, False)
-                if second:
-                    correlate(m, VALUES_ACROSS, VALUES, 1, across, size, loaded, columns, False)
-                first = int(v == 0)
-                for u in range(first, size):
-                    visit(m, patches, u, inverse_noise[item, u] * inverse_noise[item, v], second)
-                    if second:
-                        taps, source = BASIS + u * size, REMOVED + down
-                        adding = u > first
-                        correlate(m, COLUMNS, source, -PITCH, taps, size, height, columns, adding)
-                if second:
-                    correlate(m, CHANGE, COLUMNS + edge, -1, across, size, height, width, v > 0)
-            if not second:
-                for row in range(0, rows * PITCH, STRIP * PITCH):
-                    for at in range(row, row + columns, LANES):
-                        store(m, WEIGHTS + at, 1.0 / load(m, WEIGHTS + at))
-
-        correlate(m, COLUMNS, WEIGHTS, PITCH, ONES, size, height, columns, False)
-        correlate(m, REMOVED, COLUMNS, 1, ONES, size, height, width, False)
-        for row in range(0, height * PITCH, STRIP * PITCH):
-            for at in range(row, row + width, LANES):
-                found = load(m, CHANGE + at) / load(m, REMOVED + at) * -1.0
-                least = magnitude(load(m, VALUES + down + edge + at)) * ROUNDING
-                store(m, CHANGE + at, where_less(magnitude(found), least, 0.0, found))
-        for y in range(height):
-            for x in range(width):
-                change[plane, top + y, left + x] = m[CHANGE + y * PITCH + x]
+        for turn in range(len(shifts)):
+            shift = moved(address(shifts), 3 * turn)
+            for k in range(depth * size * size):
+                line = k // size
+                w, v, u = shift[0] + line // size, shift[1] + line % size, shift[2] + k % size
+                places[k] = place(s, form, c, w, v, u)
+            middle = s.scale + places[(depth // 2 * size + size // 2) * size + size // 2]
+            for layer in range(0, layers * c.layer, c.layer):
+                for cell in range(layer, layer + c.layer - c.row - 1, LANES):
+                    transformed(m, s, form, places, s.values + cell, s.work)
+                    if s.guide != s.values:
+                        transformed(m, s, form, places, s.guide + cell, s.guide_work)
+                    factor = load_row(m, middle + cell) if s.scale else splat_row(1.0)
+                    factor *= factor
+                    noise = moved(address(inverse_noise), item * size)
+                    add_back(m, s, form, places, cell, shrink(m, s, form, noise, factor * factor))
+        copy_out(m, s, form, c, change, tile, (z, y, x))

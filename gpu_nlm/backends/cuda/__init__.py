@@ -26,8 +26,20 @@ from ..actions import (
     Wiener,
 )
 from ..check import self_check
-from ..interface import TOLERANCE, Array, Backend, BackendError, Leaves, Place, Planes, Tick
-from . import arguments, launches, lending, looking, machine, startup
+from ..cpu import Cpu
+from ..interface import (
+    TOLERANCE,
+    Array,
+    Backend,
+    BackendError,
+    Leaves,
+    Place,
+    Planes,
+    Tick,
+    warn_once,
+)
+from ..reference import Reference
+from . import arguments, launches, lending, looking, machine, startup, tiles
 from .arguments import (
     LEVELLING,
     LOADING,
@@ -125,9 +137,20 @@ class Cuda(Backend):
         storing = struct(STORING, *part, whole, *strides, place.corner, channels_of(valid))
         self.launch(launch, part, storing, table.common, self._uploaded(table), *reads, target)
 
-    def filter(self, nlm: Filter, strengths: np.ndarray, planes: Planes, tick: Tick) -> Array:
+    def filter(
+        self, nlm: Filter, strengths: np.ndarray, place: Place, planes: Planes, tick: Tick
+    ) -> Array:
         reads = Reads.of(tuple(map(channels_of, planes)), planes.values is planes.guide)
-        return self._filter(launches.for_filter(nlm, reads, self.limits), nlm, strengths, planes)
+        steps = launches.for_filter(nlm, reads, self.limits)
+        if steps[-1].file == "direct.cu":
+            warn_once(_too_large(nlm))
+        return self._filter(steps, nlm, strengths, planes)
+
+    def grow(self, nlm: Filter, strength: Any, guide: np.ndarray, blocks: np.ndarray) -> Leaves:
+        try:
+            return Cpu.grow(nlm, strength, guide, blocks)
+        except BackendError:  # There is no Numba.
+            return Reference.grow(nlm, strength, guide, blocks)
 
     def filter_leaves(
         self, nlm: Filter, strengths: np.ndarray, planes: Planes, leaves: Leaves
@@ -156,13 +179,18 @@ class Cuda(Backend):
             named[written] = result
         return named["change"]
 
-    def shrink(self, wiener: Wiener, strengths: np.ndarray, planes: Planes) -> Array:
-        launch = launches.for_wiener(wiener, planes.scale is not None)
+    def shrink(self, wiener: Wiener, strengths: np.ndarray, place: Place, planes: Planes) -> Array:
+        launch = launches.for_wiener(
+            wiener, planes.values is not planes.guide, planes.scale is not None
+        )
         shape, table = _channels_as_items(planes.values), arguments.spectrum(strengths)
-        bank = arguments.bank(wiener.size, planes.values.shape[1])
+        bank = arguments.bank(wiener, planes.values.shape[1], place.origin)
         change = self.empty(planes.values.shape, np.float32)
         rows = self._uploaded(table)
-        self.launch(launch, shape, struct(SHAPE, *shape), bank, rows, table.common, *planes, change)
+        layers = (shape[0], -(-shape[1] // wiener.depth), *shape[2:])
+        self.launch(
+            launch, layers, struct(SHAPE, *shape), bank, rows, table.common, *planes, change
+        )
         return change
 
     def blur(self, blur: Blur, values: Array) -> Array:
@@ -339,6 +367,14 @@ def _conversion(
 ) -> arguments.Table:
     items = None if place.items is None else place.items.astype(np.int64).tobytes()
     return arguments.conversion(strengths, conversion, items, wide)
+
+
+def _too_large(nlm: Filter) -> str:
+    largest = (tiles.STREAMED_SIDE - tiles.STREAMED_LEAST) // (4 if nlm.patchwise else 2)
+    return (
+        f"patch_radius={max(nlm.patch_radius[1:])} is too large for the tiled GPU kernels here, so "
+        f"a far slower one runs. A radius of up to {largest} always fits."
+    )
 
 
 def _channels_as_items(planes: Array) -> tuple[int, ...]:

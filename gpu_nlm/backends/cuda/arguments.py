@@ -16,6 +16,8 @@ from ..actions import (
     Blur,
     Conversion,
     Filter,
+    Radii,
+    Wiener,
     cosines,
     exponents,
 )
@@ -60,7 +62,16 @@ WEIGHTING = np.dtype(
         ("center", "f4"),
     ]
 )
-BANK = np.dtype([("channels", "i4"), ("basis", "f4", (16, 16)), ("rounding", "f4")])
+BANK = np.dtype(
+    [
+        ("channels", "i4"),
+        ("shifts", "i4"),
+        ("starts", "i4", (32, 3)),
+        ("basis", "f4", (16, 16)),
+        ("taper", "f4", 16),
+        ("rounding", "f4"),
+    ]
+)
 SPECTRUM = np.dtype([("inverse", "f4", 16)])
 BELL = np.dtype([("axis", "i4"), ("radius", "i4"), ("taps", "f4", 2 * MAX_PATCH_RADIUS + 3)])
 NUMBERS = np.dtype([("k", "f4", 3)])
@@ -129,8 +140,11 @@ def problem(nlm: Filter, shape: tuple[int, ...], value_channels: int) -> np.ndar
 
 
 @functools.lru_cache(256)
-def bank(size: int, channels: int) -> np.ndarray:
-    return _by_value(np.array([(channels, np.pad(cosines(size), (0, 16 - size)), ROUNDING)], BANK))
+def bank(wiener: Wiener, channels: int, origin: Radii) -> np.ndarray:
+    starts = np.pad((wiener.offsets() - origin) % wiener.shape, [(0, 32 - wiener.shifts), (0, 0)])
+    tables = cosines(wiener.size), wiener.taper(wiener.size)
+    basis, taper = (np.pad(table, (0, 16 - wiener.size)) for table in tables)
+    return _by_value(np.array([(channels, wiener.shifts, starts, basis, taper, ROUNDING)], BANK))
 
 
 @functools.cache

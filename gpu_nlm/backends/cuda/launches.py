@@ -1,29 +1,21 @@
-"""Chooses kernels, tiles and grids. Everything here is a pure function of action and device."""
+"""Chooses kernels and grids. Everything here is a pure function of action and device."""
 
 import functools
 import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from ..actions import Conversion, Filter, Radii, Wiener
 from ..statistics import SIDE
+from . import tiles
 from .sources import OPTIONS
+from .tiles import LANES, Device, Sweep, Tile
 
-LANES = 32
 PLAIN_TILE = (8, 32)
 
-# Tuned with benchmarks/cuda_counts.py: the most floats that a thread can hold and not spill.
-# Eight warps of 255 registers fill a multiprocessor.
-REGISTER_FLOATS = 200
-
-
-class Device(NamedTuple):
-    """Shared memory limits, in bytes."""
-
-    shared_per_block: int
-    shared_per_multiprocessor: int
+WIENER_FLOATS = 14 * 1024
+"""Of shared memory. With this much, a block fits every GPU that has 64 KB."""
 
 
 class Launch(NamedTuple):
@@ -49,7 +41,6 @@ class Launch(NamedTuple):
 
 
 STRENGTHS = ("table", "common")
-NORMS = Launch("norms.cu", "patch_norms", (*STRENGTHS, "guide", "norms"))
 FOLD = Launch("fold.cu", "fold_slices", ("parts", "change"))
 BLUR = Launch("blur.cu", "blur_axis")
 LEVELS = Launch("levels.cu", "map_levels")
@@ -67,22 +58,6 @@ class Reads(NamedTuple):
     def of(cls, channels: tuple[int, ...], shared: bool) -> "Reads":
         guide, values, scale = channels
         return cls(guide, 0 if shared else values, scale > 0)
-
-
-@dataclass(frozen=True)
-class Sweep:
-    """What tiled.cu is compiled for, but for the tile. The header of that file has the names."""
-
-    kind: str
-    patch: Radii
-    search: Radii
-    guide_channels: int
-    value_channels: int
-    box: bool
-    prunes: bool
-    scaled: bool
-    cuts_off: bool
-    center_is_max: bool
 
 
 def _options(**defines: object) -> tuple[str, ...]:
@@ -136,7 +111,7 @@ def for_formula(name: str) -> Launch:
 @functools.lru_cache(256)
 def for_filter(nlm: Filter, reads: Reads, device: Device) -> tuple[Launch, ...]:
     """The launches for a whole batch."""
-    steps = [NORMS] if nlm.prunes else []
+    steps = _for_norms(nlm)
     read = (*STRENGTHS, "guide", "values", "norms", "scale", "totals")
 
     def tiled(kind: str, result: str) -> Launch | None:
@@ -152,7 +127,7 @@ def for_filter(nlm: Filter, reads: Reads, device: Device) -> tuple[Launch, ...]:
             cuts_off=nlm.cutoff > 0,
             center_is_max=nlm.center_is_max and kind != "PATCHWISE",
         )
-        return _tiled(sweep, (*read, result), device)
+        return _for_sweep(sweep, (*read, result), device)
 
     if not nlm.patchwise and (single := tiled("PIXELWISE", "change")):
         return (*steps, single)
@@ -170,56 +145,33 @@ def for_leaves(nlm: Filter) -> tuple[Launch, ...]:
     planes = ("guide", "values", "norms", "scale")
     lists = ("pixels", "homes", "starts", "candidates", "locality")
     last = Launch("leaves.cu", "filter_leaves", ("common", *planes, *lists, "change"))
-    return (NORMS, last) if nlm.prunes else (last,)
+    return *_for_norms(nlm), last
 
 
 @functools.cache
-def for_wiener(wiener: Wiener, scaled: bool) -> Launch:
+def for_wiener(wiener: Wiener, separate: bool, scaled: bool) -> Launch:
     """Each channel counts as an item of its own. kernels/wiener.cu explains the sizes."""
-    options = _options(SIZE=wiener.size, SHARPNESS=wiener.sharpness, SCALED=scaled)
-    side = LANES + wiener.size - 1
-    shared = 4 * (2 * side * (side + LANES) + wiener.size)
-    kept = LANES + 1 - wiener.size
-    return Launch("wiener.cu", "wiener_shrink", (), options, (kept, kept), 4 * LANES, shared)
+    threads, size = 256, wiener.size
+    coefficients = threads * (size + 1) * (2 if separate else 1)
+    cells = math.isqrt((WIENER_FLOATS - coefficients) // (2 * wiener.depth)) // size
+    options = _options(
+        SIZE=size,
+        SOLID=wiener.solid,
+        SHARPNESS=wiener.sharpness,
+        SEPARATE=separate,
+        SCALED=scaled,
+        CELLS=cells,
+    )
+    side = cells * size
+    shared = 4 * (2 * wiener.depth * side * side + coefficients)
+    return Launch("wiener.cu", "wiener_shrink", (), options, (side, side), threads, shared)
 
 
-class Tile(NamedTuple):
-    rows: int
-    columns: int
-    """Of a thread."""
-    warps: int
-
-
-def possible_rows(columns: int) -> range:
-    return range(1, 32 // columns + 1)
-
-
-def best_tile(sweep: Sweep, device: Device) -> Tile | None:
-    """The one with the fewest instructions a pixel, or None where none fits on the chip."""
-    tiles = [
-        (_instructions(sweep, rows, columns), rows, columns)
-        for columns in (1, 2, 4)
-        for rows in possible_rows(columns)
-        if LANES * columns > 2 * _margins(sweep)[1]
-        and _registers(sweep, rows, columns) <= REGISTER_FLOATS
-        and _shared_bytes(sweep, rows, columns, 8) <= device.shared_per_block
-    ]
-    if not tiles:
-        return None
-    _, rows, columns = min(tiles)
-    # Two blocks of four warps let one compute while the other loads. The driver keeps 1 KB a block.
-    of_two = 2 * (_shared_bytes(sweep, rows, columns, 4) + 1024)
-    return Tile(rows, columns, 4 if of_two <= device.shared_per_multiprocessor else 8)
-
-
-def _tiled(sweep: Sweep, arguments: tuple[str, ...], device: Device) -> Launch | None:
-    if (chosen := best_tile(sweep, device)) is None:
-        return None
-    rows, columns, warps = chosen
+def _tiled(sweep: Sweep, tile: Tile, arguments: tuple[str, ...]) -> Launch:
     options = _options(
         SWEEP=sweep.kind,
-        **dict(zip(("PATCH_Z", "PATCH_Y", "PATCH_X"), sweep.patch, strict=True)),
-        **dict(zip(("SEARCH_Z", "SEARCH_Y", "SEARCH_X"), sweep.search, strict=True)),
+        **_radii("PATCH", sweep.patch),
+        **_radii("SEARCH", sweep.search),
         GUIDE_CHANNELS=sweep.guide_channels,
         VALUE_CHANNELS=sweep.value_channels,
         BOX=sweep.box,
@@ -227,61 +179,38 @@ def _tiled(sweep: Sweep, arguments: tuple[str, ...], device: Device) -> Launch |
         SCALED=sweep.scaled,
         CUTS_OFF=sweep.cuts_off,
         CENTER_IS_MAX=sweep.center_is_max,
-        ROWS=rows,
-        COLUMNS=columns,
-        WARPS=warps,
+        ROWS=tile.rows,
+        COLUMNS=tile.columns,
+        WARPS=tile.warps,
     )
-    tile = (rows, LANES * columns - 2 * _margins(sweep)[1])
-    shared = _shared_bytes(sweep, rows, columns, warps)
-    return Launch("tiled.cu", "tiled_sweep", arguments, options, tile, warps * LANES, shared)
+    kept = (tile.rows, LANES * tile.columns - 2 * tiles.margins(sweep)[1])
+    shared = tiles.shared_bytes(sweep, *tile)
+    return Launch("tiled.cu", "tiled_sweep", arguments, options, kept, tile.warps * LANES, shared)
 
 
-def _margins(sweep: Sweep) -> tuple[int, int]:
-    """Rows and columns at each side of a tile that only feed its patch sums."""
-    sums = 2 if sweep.kind == "PATCHWISE" else 1
-    return sums * sweep.patch[1], sums * sweep.patch[2]
+def _streamed(sweep: Sweep, kept: tuple[int, int], arguments: tuple[str, ...]) -> Launch:
+    window = 2 * sweep.search[1] + 1
+    chunk = math.ceil(window / math.ceil(window / tiles.STREAMED_CHUNK))
+    _, down, across = sweep.patch
+    options = _options(SWEEP=sweep.kind, BOX=sweep.box, PATCH_Y=down, PATCH_X=across, CHUNK=chunk)
+    area = tiles.STREAMED_SIDE**2
+    return Launch("streamed.cu", "streamed_sweep", arguments, options, kept, area // 4, 4 * area)
 
 
-def _side_planes(sweep: Sweep) -> int:
-    """How many planes are read for each weight, of the norms and the scale."""
-    return [sweep.prunes, sweep.scaled].count(True)
+def _for_sweep(sweep: Sweep, arguments: tuple[str, ...], device: Device) -> Launch | None:
+    """None where only direct.cu will do."""
+    tile = tiles.best_tile(sweep, device)
+    if tile and not tiles.streaming_is_cheaper(sweep, tile):
+        return _tiled(sweep, tile, arguments)
+    kept = tiles.streamed_tile(sweep)
+    return kept and _streamed(sweep, kept, arguments)
 
 
-def _cells(sweep: Sweep, rows: int, extra: int = 0) -> tuple[int, int, int, int]:
-    """Floats in one column, `extra` rows longer: of guide, separate values, weights and change."""
-    margin, slices = _margins(sweep)[0], 2 * sweep.patch[0] + 1
-    covered = slices if sweep.kind == "PATCHWISE" else 1
-    pulled = 0 if sweep.kind == "TOTALS" else sweep.value_channels or sweep.guide_channels
-    return (
-        sweep.guide_channels * slices * (rows + 2 * margin + extra),
-        sweep.value_channels * covered * (rows + extra),
-        rows + 2 * (margin - sweep.patch[1]) + extra,
-        pulled * covered * (rows + extra),
-    )
+def _for_norms(nlm: Filter) -> list[Launch]:
+    options = _options(**_radii("PATCH", nlm.patch_radius))
+    norms = Launch("norms.cu", "patch_norms", (*STRENGTHS, "guide", "norms"), options)
+    return [norms] if nlm.prunes else []
 
 
-def _registers(sweep: Sweep, rows: int, columns: int) -> int:
-    guide, values, weights, pulls = _cells(sweep, rows)
-    totals = weights if sweep.kind == "PATCHWISE" else rows * (1 + sweep.center_is_max)
-    in_flight = rows + 2 * _margins(sweep)[0] + (0 if values else pulls)
-    return columns * (guide + values + _side_planes(sweep) * weights + totals + pulls + in_flight)
-
-
-def _shared_bytes(sweep: Sweep, rows: int, columns: int, warps: int) -> int:
-    guide, values, weights, _ = _cells(sweep, rows, 2 * sweep.search[1])
-    pitch = columns * (LANES + math.ceil(2 * sweep.search[2] / columns))
-    staged = (guide + values + _side_planes(sweep) * weights) * pitch
-    return 4 * max(staged, warps * rows * LANES * columns)
-
-
-def _instructions(sweep: Sweep, rows: int, columns: int) -> float:
-    """A model of the offset loop's cost for each pixel that is kept.
-
-    A shuffle counts double, as the hardware issues them at a quarter of arithmetic's rate.
-    """
-    guide, values, weights, pulls = _cells(sweep, rows)
-    across = 2.5 + 6 * sweep.patch[2] / columns
-    column = 3 * guide + 2 * values + pulls + weights * (7 + across + 4 * _side_planes(sweep))
-    if sweep.kind == "PATCHWISE":
-        column += rows * (2.5 + across)
-    return (columns * column + 25) / (rows * (LANES * columns - 2 * _margins(sweep)[1]))
+def _radii(name: str, radii: Radii) -> dict[str, int]:
+    return {f"{name}_{axis}": radius for axis, radius in zip("ZYX", radii, strict=True)}

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..actions import CENTER_FLOOR, Action, Filter
-from ..interface import Backend, Planes, Tick
-from . import convert, formulas, leaves, levels, survey, wiener
+from ..interface import Backend, Place, Planes, Tick
+from . import convert, formulas, leaves, levels, survey, trees, wiener
 from .patches import blur, by_item, mirror, patch_sum, shifted
 
 
@@ -15,7 +15,9 @@ class Reference(Backend):
     name = "numpy"
     real = np.float64
 
-    def filter(self, nlm: Filter, strengths: np.ndarray, planes: Planes, tick: Tick) -> np.ndarray:
+    def filter(
+        self, nlm: Filter, strengths: np.ndarray, place: Place, planes: Planes, tick: Tick
+    ) -> np.ndarray:
         # Z(p) is the sum of the weights in p's window, the centre's included.
         total = largest = np.zeros(())
         for _, weight in weights(nlm, strengths, planes, lambda done: tick(done / 2)):
@@ -35,6 +37,7 @@ class Reference(Backend):
 
     load = staticmethod(convert.load)
     store = staticmethod(convert.store)
+    grow = staticmethod(trees.grow)
     filter_leaves = staticmethod(leaves.filter_leaves)
     shrink = staticmethod(wiener.shrink)
     blur = staticmethod(blur)

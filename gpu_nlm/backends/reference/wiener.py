@@ -1,31 +1,52 @@
 """The Wiener step, in float64 NumPy."""
 
+import functools
+from typing import Any
+
 import numpy as np
 
-from ..actions import ROUNDING, Wiener, cosines
-from ..interface import Planes
-from .patches import by_item, mirror, patch_sum
+from ..actions import ROUNDING, Radii, Wiener, cosines
+from ..interface import Place, Planes
 
 
-def shrink(wiener: Wiener, strengths: np.ndarray, planes: Planes) -> np.ndarray:
-    basis, one, box = cosines(wiener.size), np.ones(1), np.ones(wiener.size)
-    frequencies = [pair for pair in np.ndindex(wiener.size, wiener.size) if any(pair)]
-    guide, extended = mirror(planes.guide, wiener.halo), mirror(planes.values, wiener.halo)
-    scale = np.ones(())
-    if planes.scale is not None:
-        middle = np.eye(wiener.size)[wiener.size // 2]
-        scale = patch_sum(mirror(planes.scale, wiener.halo), [one, middle, middle])
-
-    def lost(u: int, v: int) -> np.ndarray:
-        coefficient = patch_sum(guide, [one, basis[u], basis[v]]) * scale**2
-        ratio = coefficient**2 / by_item(strengths[:, u] * strengths[:, v])
+def shrink(wiener: Wiener, strengths: np.ndarray, place: Place, planes: Planes) -> np.ndarray:
+    shape, sides = np.array(wiener.shape), np.array(planes.values.shape[2:])
+    bases = [cosines(length) for length in wiener.shape]
+    taper = functools.reduce(np.multiply.outer, map(wiener.taper, wiener.shape))
+    noise = np.einsum("iv,iu->ivu", strengths, strengths)[:, None, None, None, None, None]
+    removed, weights = np.zeros((2, *planes.values.shape))
+    for shift in wiener.offsets():
+        before = (place.origin - shift) % shape
+        margins = [(0, 0), (0, 0), *zip(before, -(before + sides) % shape, strict=True)]
+        guide, values = (_cut(array, margins, wiener.shape) for array in planes[:2])
+        ratio = _transformed(guide, bases) ** 2 / noise
+        if planes.scale is not None:
+            z, y, x = shape // 2
+            ratio *= _cut(planes.scale, margins, wiener.shape)[..., z, y, x, None, None, None] ** 4
         with np.errstate(over="ignore", under="ignore"):
-            return 1 / (1 + ratio ** (2**wiener.sharpness))
-
-    weight = 1 / (1 + sum((1 - lost(u, v)) ** 2 for u, v in frequencies))
-    change = np.zeros_like(planes.values)
-    for u, v in frequencies:
-        removed = weight * lost(u, v) * patch_sum(extended, [one, basis[u], basis[v]])
-        change -= patch_sum(removed, [one, basis[u][::-1], basis[v][::-1]])
-    change /= patch_sum(np.asarray(weight), [one, box, box])
+            lost = 1 / (1 + ratio ** (2**wiener.sharpness))
+        lost[..., 0, 0, 0] = 0
+        weight = taper / ((1 - lost) ** 2).sum((-3, -2, -1), keepdims=True)
+        part = _transformed(lost * _transformed(values, bases), [basis.T for basis in bases])
+        inside: Any = (..., *map(slice, before, before + sides))
+        removed += _joined(weight * part)[inside]
+        weights += _joined(weight)[inside]
+    change = -removed / weights
     return np.where(abs(change) < ROUNDING * abs(planes.values), 0, change)
+
+
+def _cut(planes: np.ndarray, margins: list[Any], shape: Radii) -> np.ndarray:
+    """To axes of item and channel, three for a patch's place, and three within it."""
+    planes = np.pad(planes, margins, mode="reflect")
+    (items, channels, depth, height, width), (z, y, x) = planes.shape, shape
+    patches = planes.reshape(items, channels, depth // z, z, height // y, y, width // x, x)
+    return patches.transpose(0, 1, 2, 4, 6, 3, 5, 7)
+
+
+def _joined(patches: np.ndarray) -> np.ndarray:
+    sides = np.multiply(patches.shape[2:5], patches.shape[5:])
+    return patches.transpose(0, 1, 2, 5, 3, 6, 4, 7).reshape(*patches.shape[:2], *sides)
+
+
+def _transformed(patches: np.ndarray, bases: list[np.ndarray]) -> np.ndarray:
+    return np.einsum("...zyx,wz,vy,ux->...wvu", patches, *bases, optimize=True)

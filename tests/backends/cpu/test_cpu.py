@@ -45,12 +45,13 @@ def test_it_works_after_a_fork():
 
 
 def test_a_second_process_compiles_nothing_whatever_its_sizes_and_types():
-    denoise(noisy((9, 9)), 15, backend="cpu", **SMALL)
+    denoise(noisy((9, 9)), 15, backend="cpu", preset="bnlm", **SMALL)
     done = python(
         "import numpy, gpu_nlm\n"
         "for n in (5, 25, 70):\n"
+        "    radii = {'patch_radius': 1, 'search_radius': n // 7 + 1}\n"
         "    image = numpy.random.rand(n, n, n % 4 + 1).astype(f'f{2 ** (n % 3 + 1)}')\n"
-        "    gpu_nlm.denoise(image, n / 255, patch_radius=1, preset='bnlm', backend='cpu')\n"
+        "    gpu_nlm.denoise(image, n / 255, preset='bnlm', backend='cpu', **radii)\n"
         "for kernel in gpu_nlm.backends.cpu.compiling._kernels.values():\n"
         "    print(len(kernel.signatures), *map(len, kernel.stats[1:]))"
     )

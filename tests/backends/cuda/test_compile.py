@@ -26,14 +26,23 @@ from ..test_conformance import CASES
 
 def other_variants(device):
     """Between them, they use every file and both sides of every compile-time switch."""
-    names = ["gaussian patchwise rgb", "separate values", "thin volume", "huge patch"]
+    names = [
+        "gaussian patchwise rgb",
+        "separate values",
+        "thin volume",
+        "huge patch",
+        "many channels patchwise",
+    ]
     found = [
         launch
         for nlm, shape, values in map(CASES.get, [*names, "as scikit-image"])
         for launch in launches.for_filter(nlm.action, Reads(shape[1], values, values > 0), device)
     ]
     found += [*launches.for_leaves(CASES["batch"][0].action), launches.BLUR, launches.LEVELS]
-    found += [launches.for_wiener(Wiener(12), scaled=True), *map(launches.for_formula, FORMULAS)]
+    found += [
+        launches.for_wiener(Wiener(5), True, scaled=True),
+        *map(launches.for_formula, FORMULAS),
+    ]
     for index, code in enumerate(
         ["u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f2", "f4", "f8"]
     ):
@@ -71,11 +80,19 @@ def test_kernels_compile_and_fit(architecture):
 @pytest.mark.parametrize(("name", "ceiling"), [("pixelwise", 24), ("patchwise bNLM", 65)])
 def test_the_offset_loop_stays_on_the_chip_and_short(name, ceiling):
     steps = launches.for_filter(cuda_counts.HEADLINE[name], Reads(1), DEVICES[89])
-    sweeps = [cuda_counts.count(launch, 89) for launch in steps if launch != launches.NORMS]
+    sweeps = [cuda_counts.count(launch, 89) for launch in steps if launch.file == "tiled.cu"]
     assert all(
         sweep.loop["MUFU"] and not cuda_counts.FORBIDDEN & set(sweep.loop) for sweep in sweeps
     )
     assert sum(sweep.instructions for sweep in sweeps) <= ceiling
+
+
+def test_both_wiener_steps_together_stay_short():
+    found = cuda_counts.whole_call("best", 1)
+    first, second = (count for kernel, count in found if kernel == "wiener_shrink")
+    # Each of 16 shifts takes four passes of at least 4 operations, or the count missed a loop.
+    assert min(first, second) > 16 * 4 * 4
+    assert first + second < 20_000
 
 
 def test_those_variants_use_every_file():
@@ -87,10 +104,10 @@ def test_those_variants_use_every_file():
 U1 = np.dtype("u1")
 STORES = {real: launches.for_store(Conversion(()), real, U1, U1) for real in arguments.CONVERSION}
 STRUCTS = [
-    (launches.NORMS, {"Shape": arguments.SHAPE, "Problem": arguments.PROBLEM}),
-    (launches.NORMS, {"Weighting": arguments.WEIGHTING}),
+    (launches.FOLD, {"Shape": arguments.SHAPE, "Problem": arguments.PROBLEM}),
+    (launches.FOLD, {"Weighting": arguments.WEIGHTING}),
     (
-        launches.for_wiener(Wiener(2), False),
+        launches.for_wiener(Wiener(2), False, False),
         {"Bank": arguments.BANK, "Spectrum": arguments.SPECTRUM},
     ),
     (launches.LEVELS, {"Levelling": arguments.LEVELLING}),
@@ -132,7 +149,7 @@ def test_an_error_points_at_the_real_file():
         if "size == 1" in text
     )
     with pytest.raises(RuntimeError, match=rf"grid\.cuh\({line}\)"):
-        compile_cubin(source("norms.cu").replace("size == 1", "oops == 1"), OPTIONS, 89)
+        compile_cubin(source("fold.cu").replace("size == 1", "oops == 1"), OPTIONS, 89)
 
 
 def test_cupy_compiles_and_runs_the_common_calls_itself(machine, monkeypatch):
