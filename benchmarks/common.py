@@ -35,6 +35,19 @@ def read_all(folder: Path) -> dict[str, np.ndarray]:
     return {path.stem: read(path) for path in sorted(need(folder).glob("*.png"))}
 
 
+def middle(image: np.ndarray, side: int) -> np.ndarray:
+    top, left = ((size - side) // 2 for size in image.shape[:2])
+    return image[top : top + side, left : left + side]
+
+
+def colour_photographs() -> list[np.ndarray]:
+    """Five of scikit-image's, on which nothing was tuned."""
+    from skimage import data
+
+    sources = data.astronaut, data.coffee, data.chelsea, data.rocket, data.immunohistochemistry
+    return [middle(source(), 256) for source in sources]
+
+
 def with_noise(clean: np.ndarray, sigma: float, seed: int = 0) -> np.ndarray:
     """White Gaussian noise, neither rounded nor clipped."""
     return (clean + np.random.default_rng(seed).normal(0, sigma, clean.shape)).astype(np.float32)

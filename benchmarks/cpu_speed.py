@@ -1,10 +1,9 @@
 """The cpu back end against its peers: uint8, one megapixel, end to end, with the same threads.
 
-DIPY and FFmpeg are timed where they are installed. To see the speed without AVX-512, set
+FFmpeg is timed where it is installed. To see the speed without AVX-512, set
 NUMBA_CPU_NAME=haswell and NUMBA_CPU_FEATURES=+avx,+avx2,+fma.
 """
 
-import importlib.util
 import itertools
 import math
 from collections.abc import Callable
@@ -25,7 +24,6 @@ from gpu_nlm.backends.reference import weights
 
 from . import ffmpeg
 from .common import Targets, as_bytes, parser, processor, psnr, race, table, with_noise
-from .stacks import phantom
 
 SIGMA = 25
 SIZES = {"patch_radius": 2, "search_radius": 10}
@@ -37,7 +35,7 @@ PIXELWISE = {
     **SIZES,
 }
 
-OPERATIONS = 2 + 4 + 4 + 2 + 7 + 6
+OPERATIONS = 2 + 2 + 4 + 2 + 7 + 6
 """What pixelwise 5x5 needs for a pair of pixels: the square, the sums down and across, the
 exponent, the exponential, and each pixel's share of Z and of the change."""
 
@@ -83,11 +81,8 @@ def runners(threads: int) -> Runners:
     """Each with its clean image."""
     ours = partial(gpu_nlm.denoise, backend="cpu", threads=threads)
     clean = np.block([[data.camera(), data.brick()], [data.moon(), data.astronaut()[..., 1]]])
-    clean_rgb, clean_3d = (
-        np.tile(data.astronaut(), (2, 2, 1)),
-        phantom(data.camera(), (64, 128, 128)),
-    )
-    gray, rgb, volume = (as_bytes(with_noise(a, SIGMA)) for a in (clean, clean_rgb, clean_3d))
+    clean_rgb = np.tile(data.astronaut(), (2, 2, 1))
+    gray, rgb = (as_bytes(with_noise(a, SIGMA)) for a in (clean, clean_rgb))
     scikit = partial(denoise_nl_means, h=0.6 * SIGMA, sigma=SIGMA, preserve_range=True)
 
     flat = {
@@ -106,16 +101,7 @@ def runners(threads: int) -> Runners:
         "OpenCV 5x5, RGB": lambda: cv2.fastNlMeansDenoising(rgb, None, SIGMA, 5, 21),
         "pixelwise 5x5, RGB": lambda: ours(rgb, SIGMA, **PIXELWISE),
     }
-    solid = {
-        "default, volume": lambda: ours(volume, SIGMA),
-        "scikit-image, volume": lambda: scikit(volume, 3, 2),
-    }
-    if importlib.util.find_spec("dipy"):
-        from dipy.denoise.nlmeans import nlmeans
-
-        settings = {"patch_radius": 1, "block_radius": 2, "rician": False, "num_threads": threads}
-        solid["DIPY, volume"] = lambda: nlmeans(volume.astype(float), SIGMA, **settings)
-    groups = ((flat, clean), (colour, clean_rgb), (solid, clean_3d))
+    groups = ((flat, clean), (colour, clean_rgb))
     return {name: (run, truth) for group, truth in groups for name, run in group.items()}
 
 
@@ -129,9 +115,7 @@ def main() -> None:
     cases = runners(args.threads)
     if args.quick:
         cases = {
-            name: case
-            for name, case in cases.items()
-            if not name.startswith(("scikit", "FF", "DIPY"))
+            name: case for name, case in cases.items() if not name.startswith(("scikit", "FF"))
         }
 
     results = {name: run() for name, (run, _) in cases.items()}
@@ -149,7 +133,7 @@ def main() -> None:
     seconds = race(timed, args.rounds)
     peak = operations / min(seconds[f"peak after {name}"] for name in cases)
 
-    print(f"{processor()}, {args.threads} threads. Windows are 21x21, or 5x5x5 in the volume.")
+    print(f"{processor()}, {args.threads} threads. Windows are 21x21.")
     table(
         ["", "seconds", "PSNR"], [[name, f"{seconds[name]:.3f}", quality[name]] for name in cases]
     )

@@ -1,29 +1,30 @@
 """Compile the CUDA kernels and count what they hold. These are counts, not timings.
 
-Instructions are SASS in the offset loop, for each pixel that is kept and each offset, so the work
-on a tile's halo is included. Bank conflicts are counted by running the kernels in the emulator.
+Instructions are SASS for each pixel that is kept, so the work on a tile's halo is included. Bank
+conflicts are counted by running the kernels in the emulator.
 """
 
 import argparse
 import functools
-import importlib.metadata
+import math
 import re
-import subprocess
-import tempfile
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
 
-from gpu_nlm.backends.actions import Filter, weighting
+from gpu_nlm.backends.actions import Filter, Formula, Load, Store, weighting
 from gpu_nlm.backends.cuda import arguments as structs
-from gpu_nlm.backends.cuda.launches import NORMS, Launch, Reads, for_filter
+from gpu_nlm.backends.cuda import launches
+from gpu_nlm.backends.cuda.launches import Launch, Reads, for_filter
 from gpu_nlm.backends.cuda.sources import source
+from gpu_nlm.plan.steps import Step
 from tests.cuda_harness import emulator
 from tests.cuda_harness.nvrtc import DEVICES, compile_cubin
-from tests.cuda_harness.variants import preset_launches
+from tests.cuda_harness.variants import plan_of, preset_launches, step_launches
 
+from . import sass
 from .common import Targets, table
 
 MOST_WARPS = {75: 32, 80: 64, 86: 48, 89: 48, 90: 64, 120: 48}
@@ -47,12 +48,35 @@ class Counts:
     launch: Launch
 
     @functools.cached_property
+    def listing(self) -> sass.Listing:
+        return sass.listing(self.cubin)
+
+    @functools.cached_property
     def loop(self) -> Counter[str]:
-        return offset_loop(self.cubin) if self.launch.file == "tiled.cu" else Counter()
+        """The opcodes of a tiled sweep's offset loop."""
+        tiled = self.launch.file == "tiled.cu"
+        return self.listing.innermost_with("MUFU.EX2") if tiled else Counter()
 
     @property
     def instructions(self) -> float:
-        return float(self.loop.total() * 32 / np.prod(self.launch.tile))
+        """Of that loop, for each offset."""
+        return self.loop.total() * 32 / math.prod(self.launch.tile)
+
+    def whole(self, channels: int, shifts: int = 0) -> float:
+        """Of the whole kernel, on a flat image."""
+        launch, loops = self.launch, len(self.listing.loops)
+        known = {name: int(n) for name, n in re.findall(r"-D(\w+)=(\d+)", " ".join(launch.options))}
+        share = launch.threads / math.prod(launch.tile)
+        if launch.file == "tiled.cu":
+            offsets = (2 * known["SEARCH_Y"] + 1) * (2 * known["SEARCH_X"] + 1) - 1
+            return share * self.listing.executed([offsets / known["WARPS"]])
+        if launch.file == "wiener.cu":
+            # Threads with no patch skip a turn, so only the patches count.
+            turns = shifts * (known["CELLS"] + 1) ** 2 * known["SIZE"] / launch.threads
+            # The compiler makes more than one version of the last loop.
+            trips = [2 / share, turns, *[1 / share] * (loops - 2)]
+            return channels * share * self.listing.executed(trips)
+        return share * self.listing.executed([channels] * loops)
 
     def cells(self) -> list[str]:
         shared, instructions = round(self.launch.shared_bytes / 1024), round(self.instructions, 1)
@@ -62,7 +86,7 @@ class Counts:
 
 @functools.cache
 def count(launch: Launch, architecture: int) -> Counts:
-    cubin, log = compile_cubin(source(launch.file), launch.options, architecture)
+    cubin, log = compile_cubin(source(launch.file), (*launch.options, "-lineinfo"), architecture)
     log = log[log.index(f"entry function '{launch.kernel}'") :]
     registers, stack = (
         int(re.findall(p, log)[0]) for p in (r"Used (\d+) reg", r"(\d+) bytes stack")
@@ -77,24 +101,6 @@ def count(launch: Launch, architecture: int) -> Counts:
     return Counts(registers, stack, resident, cubin, launch)
 
 
-def offset_loop(cubin: bytes) -> Counter[str]:
-    """The opcodes of the innermost loop that holds the exponential."""
-    files = importlib.metadata.files("nvidia-cuda-nvdisasm") or []
-    tool = next(file.locate() for file in files if file.name == "nvdisasm")
-    with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
-        file.write(cubin)
-        file.flush()
-        lines = subprocess.check_output([str(tool), "-c", file.name], text=True).splitlines()
-    labels = {line[:-1]: index for index, line in enumerate(lines) if line.endswith(":")}
-    loops = [
-        lines[labels[jump[1]] : index + 1]
-        for index, line in enumerate(lines)
-        if (jump := re.search(r"BRA.*`\((.+)\)", line)) and labels[jump[1]] < index
-    ]
-    loop = min((body for body in loops if any("EX2" in line for line in body)), key=len)
-    return Counter(re.findall(r"\*/\s+(?:@\S+\s+)?([A-Z][A-Z0-9]*)", "\n".join(loop)))
-
-
 def bank_conflicts(nlm: Filter, launch: Launch) -> int:
     arrays = [np.ones((1, 1, 1, 8, 8), np.float32) for _ in launch.arguments[2:]]
     strengths = np.uint64(0), structs.weighting(weighting(1.0), nlm, 1).common
@@ -102,8 +108,47 @@ def bank_conflicts(nlm: Filter, launch: Launch) -> int:
     values = [structs.problem(nlm, arrays[0].shape, 1), *strengths, *pointers]
     kernel = emulator.Kernel(source(launch.file), launch.kernel, launch.options)
     before = emulator.bank_conflicts()
-    kernel.run([v.tobytes() for v in values], arrays, range(1), launch.threads, launch.shared_bytes)
+    ranges = [np.lib.array_utils.byte_bounds(array) for array in arrays]
+    kernel.run([v.tobytes() for v in values], ranges, range(1), launch.threads, launch.shared_bytes)
     return emulator.bank_conflicts() - before
+
+
+def launches_of(step: Step) -> list[Launch]:
+    """For uint8 pixels on sm_89."""
+    pixel = np.dtype("u1")
+    match action := step.action:
+        case Load():
+            return [launches.for_load(action.conversion, "float32", pixel, False, None)]
+        case Store():
+            return [launches.for_store(action.conversion, "float32", pixel, pixel)]
+        case Formula():
+            return [launches.for_formula(action.name)]
+    return step_launches(step, DEVICES[89])
+
+
+def whole_call(preset: str, channels: int) -> list[tuple[str, float]]:
+    """Each kernel's name and its instructions for a pixel, at sigma 25."""
+    plan = plan_of(np.zeros((2, 2, channels), "u1"), preset=preset, sigma=25)
+    return [
+        (launch.kernel, count(launch, 89).whole(channels, getattr(step.action, "shifts", 0)))
+        for step in plan.steps
+        for launch in launches_of(step)
+    ]
+
+
+def report_calls(targets: Targets) -> None:
+    kinds = {"patch_norms": "norms", "tiled_sweep": "sweeps", "wiener_shrink": "Wiener steps"}
+    columns, rows = [*kinds.values(), "load, mix and store"], []
+    for preset in ("fast", "balanced", "best", "classic", "ipol", "bnlm"):
+        for name, channels in (("gray", 1), ("RGB", 3)):
+            found = whole_call(preset, channels)
+            parts = [[n for k, n in found if kinds.get(k, columns[-1]) == c] for c in columns]
+            cells = [" + ".join(f"{n:.0f}" for n in part) for part in parts[:-1]]
+            total = sum(n for _, n in found)
+            rows.append([f"{preset} {name}", *cells, round(sum(parts[-1])), round(total)])
+    table(["instructions a pixel, sm_89", *columns, "whole call"], rows)
+    wiener = sum(n for kernel, n in whole_call("best", 1) if kernel == "wiener_shrink")
+    targets.at_most("both Wiener steps, instructions a pixel", wiener, 20_000)
 
 
 def main() -> None:
@@ -118,23 +163,24 @@ def main() -> None:
     work = [
         (name, sm, by_device[sm][name]) for name in by_device[architectures[0]] for sm in by_device
     ]
-    unique = dict.fromkeys((launch, sm) for _, sm, launches in work for launch in launches)
+    unique = dict.fromkeys((launch, sm) for _, sm, steps in work for launch in steps)
     with ThreadPoolExecutor() as pool:
         everything = list(pool.map(lambda pair: count(*pair), unique))
         list(pool.map(lambda counts: counts.loop, everything))
 
     rows = []
-    for name, sm, launches in work:
-        sweeps = [count(launch, sm).cells() for launch in launches if launch != NORMS]
-        rows.append([name, sm, len(launches), *map(" + ".join, zip(*sweeps, strict=True))])
+    for name, sm, steps in work:
+        sweeps = [count(launch, sm).cells() for launch in steps if launch.file != "norms.cu"]
+        rows.append([name, sm, len(steps), *map(" + ".join, zip(*sweeps, strict=True))])
     table(["filter", "sm", "launches", *COLUMNS], rows)
 
     targets = Targets()
+    report_calls(targets)
     for (name, nlm), ceiling in zip(HEADLINE.items(), (24, 65), strict=True):
-        launches = [step for step in for_filter(nlm, Reads(1), DEVICES[89]) if step != NORMS]
-        total = sum(count(launch, 89).instructions for launch in launches)
+        steps = [s for s in for_filter(nlm, Reads(1), DEVICES[89]) if s.file == "tiled.cu"]
+        total = sum(count(launch, 89).instructions for launch in steps)
         targets.at_most(f"{name}, sm_89, instructions", total, ceiling)
-        conflicts = sum(bank_conflicts(nlm, launch) for launch in launches)
+        conflicts = sum(bank_conflicts(nlm, launch) for launch in steps)
         targets.at_most(f"{name}, bank conflicts", conflicts, 0)
     forbidden = sum(counts.loop[opcode] for counts in everything for opcode in FORBIDDEN)
     targets.at_most("global accesses, barriers and atomics in any offset loop", forbidden, 0)

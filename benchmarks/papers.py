@@ -1,9 +1,10 @@
-"""Reproduce the papers' tables beside their published figures. Noise is not clipped."""
+"""Reproduce the papers' tables beside their published figures."""
 
 import csv
 import functools
 import math
 import time
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from statistics import fmean
 from typing import Any
@@ -12,28 +13,36 @@ import numpy as np
 
 import gpu_nlm
 
-from .common import Targets, need, parser, processor, psnr, read_all, table, with_noise
+from . import baselines
+from .baselines import BROX
+from .common import Targets, as_bytes, need, parser, processor, psnr, read_all, table, with_noise
 
 Images = dict[str, np.ndarray]
 
-BROX = {"preset": "classic", "patch_radius": 4, "patch_sigma": 2, "search_radius": 10}
 BROX_IMAGES = ("barbara", "house", "lena", "peppers", "boat")
 
 
-def run(clean: np.ndarray, sigma: float, **options: Any) -> tuple[float, float]:
-    """PSNR and seconds."""
-    noisy, start = with_noise(clean, sigma), time.perf_counter()
+def run(
+    clean: np.ndarray, sigma: float, in_bytes: bool = False, **options: Any
+) -> tuple[float, float]:
+    """PSNR and seconds. `in_bytes` rounds and clips the noisy image, and so the result."""
+    noisy = as_bytes(with_noise(clean, sigma)) if in_bytes else with_noise(clean, sigma)
+    start = time.perf_counter()
     result = gpu_nlm.denoise(noisy, sigma, data_range=255, **options)
     return psnr(result, clean), time.perf_counter() - start
 
 
-def swept(clean: np.ndarray, sigma: float, start: float, **options: Any) -> tuple[float, float]:
-    """The best PSNR as h moves from `start` in steps of 8%, and that h."""
-    at = functools.cache(lambda k: run(clean, sigma, h=start * 1.08**k, **options)[0])
+def climbed(score: Callable[[float], float], start: float, by: float = 1.08) -> tuple[float, float]:
+    """The best score as h moves from `start` by a factor, and that h."""
+    at = functools.cache(lambda k: score(start * by**k))
     step, k = 1 if at(1) > at(0) else -1, 0
     while at(k + step) > at(k) + 0.005:
         k += step
-    return at(k), start * 1.08**k
+    return at(k), start * by**k
+
+
+def swept(clean: np.ndarray, sigma: float, start: float, **options: Any) -> tuple[float, float]:
+    return climbed(lambda h: run(clean, sigma, h=h, **options)[0], start)
 
 
 def tombari(images: Images, data: Path, targets: Targets) -> None:
@@ -42,7 +51,7 @@ def tombari(images: Images, data: Path, targets: Targets) -> None:
     ours = np.array(
         [
             [
-                run(images[cell["image"]], float(cell["sigma"]), preset=p)[0]
+                run(images[cell["image"]], float(cell["sigma"]), in_bytes=True, preset=p)[0]
                 for p in ("ipol", "bnlm")
             ]
             for cell in cells
@@ -107,6 +116,55 @@ def tree(images: Images, _: Path, targets: Targets) -> None:
         ],
     )
     targets.at_least("whole-image tree: speed over the 129x129 window", window[1] / small[1], 1)
+
+
+def shortcuts(images: Images, _: Path, __: Targets) -> None:
+    """The other rows of Brox's Table I."""
+    clean = images["barbara"]
+    noisy = with_noise(clean, 20)
+    squares = baselines.distances(noisy)
+    if psnr(baselines.averaged(noisy, squares, 17), gpu_nlm.denoise(noisy, 20, h=17, **BROX)) < 70:
+        raise RuntimeError("With every candidate, the baselines' filter is not ours.")
+    rows = []
+    for name, published, used, counts in [
+        ("random sampling, 100", 29.55, squares, baselines.random_samples(clean.shape, 100)),
+        ("random sampling, 200", 30.16, squares, baselines.random_samples(clean.shape, 200)),
+        ("spatial sub-sampling", 29.51, baselines.sub_sampled(squares), np.uint8(1)),
+        ("preselection by mean and variance", 29.80, squares, baselines.preselected(noisy)),
+    ]:
+        filtered = functools.partial(baselines.averaged, noisy, used, counts=counts)
+        rows.append([name, published, *climbed(lambda h, f=filtered: psnr(f(h), clean), 17)])
+    table(["Table I, Barbara", "paper", "ours", "h"], rows)
+
+
+def other_iterations(images: Images, _: Path, __: Targets) -> None:
+    """The other iterated rows of Brox's Table IV, each stopped where it is best."""
+    published = {
+        "UINTA": (30.14, 32.59, 31.79, 29.75, 29.54),
+        "Gilboa-Osher": (30.20, 32.55, 31.95, 30.28, 29.89),
+        "Gilboa-Osher, L1": (29.43, 32.17, 31.39, 30.04, 29.53),
+    }
+    found: dict[str, list[float]] = {name: [] for name in published}
+    for clean in map(images.__getitem__, BROX_IMAGES):
+        noisy = with_noise(clean, 20)
+        pairs = baselines.nearest_pairs(baselines.distances(noisy))
+        diffusion = functools.partial(baselines.gilboa_osher, noisy, pairs)
+        methods = (
+            functools.partial(baselines.uinta, noisy),
+            diffusion,
+            functools.partial(diffusion, l1=True),
+        )
+        for scores, method, h in zip(found.values(), methods, (13, 26, 30), strict=True):
+            scores.append(climbed(lambda h, m=method, c=clean: _at_its_best(m(h), c), h, 1.15)[0])
+    rows = [[name, *map("{:.2f} ({:.2f})".format, found[name], published[name])] for name in found]
+    table(["Table IV", *BROX_IMAGES], rows)
+
+
+def _at_its_best(iterates: Iterator[np.ndarray], clean: np.ndarray) -> float:
+    best = -math.inf
+    while (score := psnr(next(iterates), clean)) > best + 0.001:
+        best = score
+    return best
 
 
 def textures(_: Images, __: Path, targets: Targets) -> None:
@@ -199,7 +257,18 @@ def russo(images: Images, _: Path, __: Targets) -> None:
 
 
 def main() -> None:
-    every = (tombari, wide_patches, tree, iterated, textures, centre, adaptive, russo)
+    every = (
+        tombari,
+        wide_patches,
+        tree,
+        shortcuts,
+        iterated,
+        other_iterations,
+        textures,
+        centre,
+        adaptive,
+        russo,
+    )
     parts = {f.__name__: f for f in every}
     arguments = parser(__doc__)
     arguments.add_argument("--only", nargs="+", default=list(parts), choices=parts)

@@ -1,4 +1,4 @@
-"""PSNR of the presets under white noise, beside each peer at the h that suits it best.
+"""PSNR of the presets under white noise, beside each peer at the settings that suit it best.
 
 BM3D is for non-commercial use and is not installed with this project: `pip install bm3d`.
 FFmpeg is scored where it is installed.
@@ -8,14 +8,23 @@ import functools
 import time
 from collections.abc import Callable
 
-import cv2
 import numpy as np
-from skimage.restoration import denoise_nl_means
 
 import gpu_nlm
 
-from . import ffmpeg
-from .common import Targets, as_bytes, parser, processor, psnr, read_all, table, with_noise
+from . import ffmpeg, peers
+from .common import (
+    Targets,
+    colour_photographs,
+    middle,
+    parser,
+    processor,
+    psnr,
+    read_all,
+    table,
+    with_noise,
+)
+from .peers import Settings
 
 PRESETS = ("fast", "balanced", "best", "classic", "ipol", "bnlm")
 
@@ -33,42 +42,33 @@ def score(denoise: Denoise, images: list[np.ndarray], sigma: float) -> tuple[flo
     return float(np.mean(list(map(psnr, results, images)))), seconds / megapixels
 
 
-def best_h(
-    denoise: Callable[..., np.ndarray], images: list[np.ndarray], sigma: float, h: float
-) -> tuple[float, float]:
-    """Climb from h, in steps of 12%, to the best score."""
-    at = functools.cache(lambda k: score(lambda noisy: denoise(noisy, h * 1.12**k), images, sigma))
-    step, k = 1 if at(1) > at(0) else -1, 0
-    while at(k + step) > at(k):
-        k += step
-    return at(k)
+def of_peers(images: list[np.ndarray], sigma: float, case: str) -> dict[str, tuple[float, float]]:
+    """Sizes are chosen on the middle of each image, and then h on all of it."""
+    middles = [middle(image, 160) for image in images]
+    starts = {"scikit-image": (peers.scikit, 0.6), "OpenCV": (peers.opencv, 0.9)}
+    starts |= {"FFmpeg": (peers.ffmpegs, 0.55)} if ffmpeg.installed() else {}
+    found = {}
+    for name, (peer, h) in starts.items():
 
+        @functools.cache
+        def scored(settings: Settings, whole: bool, peer: peers.Peer = peer) -> tuple[float, float]:
+            return score(
+                lambda noisy: peer(noisy, sigma, settings), images if whole else middles, sigma
+            )
 
-def peers(
-    images: list[np.ndarray], sigma: float, with_bm3d: bool
-) -> dict[str, tuple[float, float]]:
-    colour = images[0].ndim == 3
-
-    def scikit(noisy: np.ndarray, h: float) -> np.ndarray:
-        return denoise_nl_means(noisy, h=h, sigma=sigma, channel_axis=-1 if colour else None)
-
-    def opencv(noisy: np.ndarray, h: float) -> np.ndarray:
-        return cv2.fastNlMeansDenoising(as_bytes(noisy), None, h)
-
-    found = {
-        "scikit-image": best_h(scikit, images, sigma, (0.45 if colour else 0.55) * sigma),
-        "OpenCV": best_h(opencv, images, sigma, (0.75 if colour else 0.95) * sigma),
-    }
-    if ffmpeg.installed():
-        found["FFmpeg"] = best_h(
-            lambda noisy, h: ffmpeg.nlmeans(as_bytes(noisy), h), images, sigma, 0.65 * sigma
-        )
-    if with_bm3d:
-        import bm3d
-
-        run = bm3d.bm3d_rgb if colour else bm3d.bm3d
-        found["BM3D"] = score(lambda noisy: run(noisy, sigma), images, sigma)
+        start = Settings(2, 5, h)
+        sized = peers.best_settings(lambda s: scored(s, False)[0], start, peers.FLAT_WINDOWS)
+        settings = peers.best_settings(lambda s: scored(s, True)[0], sized)
+        found[name] = scored(settings, True)
+        print(f"{case}, {name}: patch, window and h / sigma are {settings}", flush=True)
     return found
+
+
+def of_bm3d(images: list[np.ndarray], sigma: float) -> tuple[float, float]:
+    import bm3d
+
+    run = bm3d.bm3d_rgb if images[0].ndim == 3 else bm3d.bm3d
+    return score(lambda noisy: run(noisy, sigma), images, sigma)
 
 
 def plot(results: dict[str, tuple[float, float]], path: str) -> None:
@@ -92,27 +92,24 @@ def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--no-peers", action="store_true", help="only our own presets")
     arguments.add_argument("--bm3d", action="store_true", help="add BM3D, which takes minutes")
-    arguments.add_argument("--texture", action="store_true", help="add that preset, as slow")
+    arguments.add_argument("--texture", action="store_true", help="add that preset, which is slow")
     arguments.add_argument("--plot", help="write quality against time to this picture")
     args = arguments.parse_args()
     gray = list(read_all(args.data / "classic").values())
-    colour = [
-        image[image.shape[0] // 2 - 128 :, image.shape[1] // 2 - 128 :][:256, :256]
-        for image in read_all(args.data / "tuning" / "colour").values()
-    ]
     cases = {
-        "gray 10": (gray, 10),
-        "gray 25": (gray, 25),
-        "gray 50": (gray, 50),
-        "colour 25": (colour, 25),
+        f"{name} {sigma}": (images, sigma)
+        for name, images in (("gray", gray), ("colour", colour_photographs()))
+        for sigma in (10, 25, 50)
     }
     results = {}
     for case, (images, sigma) in cases.items():
         ours = functools.partial(gpu_nlm.Denoiser, sigma, data_range=255, backend="cpu")
         presets = (*PRESETS, "texture") if args.texture and case == "gray 25" else PRESETS
         results[case] = {preset: score(ours(preset=preset), images, sigma) for preset in presets}
-        if sigma == 25 and not args.no_peers:
-            results[case] |= peers(images, sigma, args.bm3d)
+        if not args.no_peers:
+            results[case] |= of_peers(images, sigma, case)
+        if args.bm3d:
+            results[case]["BM3D"] = of_bm3d(images, sigma)
 
     print(f"{processor()}, each with all the threads that it can use")
     table(
@@ -129,7 +126,7 @@ def main() -> None:
     for case, preset, theirs, floor in [
         ("gray 25", "fast", "scikit-image", 0),
         ("gray 25", "balanced", "ipol", 0.35),
-        ("gray 25", "best", "BM3D", -0.3),
+        ("gray 25", "best", "BM3D", 0),
         ("gray 10", "balanced", "bnlm", 0),
         ("gray 50", "balanced", "bnlm", 0),
         ("colour 25", "balanced", "ipol", 0.15),
@@ -140,7 +137,7 @@ def main() -> None:
             targets.at_least(f"{case}: {preset} over {theirs}, dB", gain, floor)
     if "BM3D" in (found := results["gray 25"]):
         targets.at_least(
-            "gray 25: best's speed over BM3D's", found["BM3D"][1] / found["best"][1], 20
+            "gray 25: best's speed over BM3D's", found["BM3D"][1] / found["best"][1], 100
         )
     targets.exit()
 

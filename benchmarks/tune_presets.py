@@ -1,17 +1,19 @@
 """Tune "fast", "balanced" and "best" on the tuning images, and write gpu_nlm/plan/tuned.py.
 
-Radii are chosen below, for speed. The other numbers are found by coordinate ascent on mean PSNR.
+Radii are chosen below, for speed. The other numbers are found by least squares, for the mean PSNR,
+from where they stand now.
 """
 
 import hashlib
-import itertools
+import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from gpu_nlm.backends.cpu import Cpu
 from gpu_nlm.backends.interface import Planes
@@ -20,10 +22,12 @@ from gpu_nlm.plan import presets, recipes, tuned
 from gpu_nlm.plan.method import Request
 from gpu_nlm.run import execute
 
-from .common import parser, read_all, with_noise
-from .stacks import panned, phantom
+from .common import middle, parser, read_all, with_noise
+from .stacks import PART, panned, phantom, scan_parts
 
-SIDE = 160
+SIDE = 144
+PROBE = -0.04
+"""The step by which slopes are measured."""
 
 # (level, patch radius, search radius). Radii change only between rows of the same level.
 ROWS = {
@@ -31,6 +35,7 @@ ROWS = {
         "gray": [(5, 1, 4), (12, 1, 4), (12, 2, 4), (30, 2, 4), (75, 2, 4)],
         "colour": [(5, 1, 4), (25, 1, 4), (75, 1, 4)],
         "volume": [(5, 1, 1), (25, 1, 1), (75, 1, 1)],
+        "slab": [(5, 1, 1), (25, 1, 1), (75, 1, 1)],
         "time": [(5, 2, 1), (25, 2, 1), (75, 2, 1)],
     },
     "balanced": {
@@ -46,35 +51,25 @@ ROWS = {
         ],
         "colour": [(5, 1, 7), (15, 1, 7), (36, 1, 7), (36, 2, 10), (75, 2, 10)],
         "volume": [(5, 1, 2), (25, 1, 2), (75, 1, 2)],
+        "slab": [(5, 1, 3), (25, 1, 3), (75, 1, 3)],
         "time": [(5, 2, 3), (25, 2, 3), (75, 2, 3)],
     },
     "best": {
         "gray": [(5, 3, 8), (25, 3, 8), (75, 3, 8)],
-        "colour": [(5, 2, 8), (25, 2, 8), (75, 2, 8)],
+        "colour": [(5, 2, 6), (25, 2, 6), (75, 2, 6)],
         "volume": [(5, 1, 3), (25, 1, 3), (75, 1, 3)],
+        "slab": [(5, 2, 5), (25, 2, 5), (75, 2, 5)],
         "time": [(5, 2, 5), (25, 2, 5), (75, 2, 5)],
     },
 }
 
-START = {"h": 0.8, "prune": 0.6, "falloff": 0.6}
-REFINEMENT = {
-    "threshold": 2.2,
-    "pilot": 0.4,
-    "wiener": 0.75,
-    "guide": 0.5,
-    "kept": 0.3,
-    "last_h": 0.3,
-    "last_falloff": 0.6,
-}
-CEILINGS = {
-    "prune": 3.0,
-    "falloff": 3.0,
-    "last_falloff": 3.0,
-    "threshold": 5.0,
-    "pilot": 0.7,
-    "guide": 1.0,
-    "kept": 1.0,
-}
+FIRST = ["h", "prune", "falloff"]
+LATER = [field.name for field in fields(presets.Refinement)]
+SHARES = {"threshold_tilt": 2.0, "wiener_tilt": 3.5, "pilot": 0.95, "guide": 1.0, "kept": 1.0}
+"""These lie between 0 and a ceiling. The others are positive, and move by factors."""
+CEILINGS = {"prune": 3.0, "falloff": 3.0, "last_falloff": 3.0, "first": 1.2, "threshold": 4.0}
+
+Row = dict[str, float]
 
 
 class Remembering(Cpu):
@@ -84,93 +79,128 @@ class Remembering(Cpu):
         super().__init__()
         self.kept: dict[Any, np.ndarray] = {}
 
-    def filter(self, nlm: Any, strengths: np.ndarray, planes: Planes, tick: Any) -> np.ndarray:
-        return self.recall(Cpu.filter, nlm, strengths, planes, tick)
+    def filter(self, nlm: Any, strengths: Any, place: Any, planes: Planes, tick: Any) -> np.ndarray:
+        return self.recall(Cpu.filter, nlm, strengths, place, planes, tick)
 
-    def shrink(self, wiener: Any, strengths: np.ndarray, planes: Planes) -> np.ndarray:
-        return self.recall(Cpu.shrink, wiener, strengths, planes)
+    def shrink(self, wiener: Any, strengths: Any, place: Any, planes: Planes) -> np.ndarray:
+        return self.recall(Cpu.shrink, wiener, strengths, place, planes)
 
     def recall(
-        self, primitive: Any, action: Any, strengths: np.ndarray, planes: Planes, *more: Any
+        self, primitive: Any, action: Any, strengths: Any, place: Any, planes: Planes, *more: Any
     ) -> np.ndarray:
         digests = (hashlib.md5(array.ravel()[::7].tobytes()).digest() for array in planes[:2])
         key = (action, strengths.tobytes(), *digests)
-        run = partial(primitive, self, action, strengths, planes, *more)
+        run = partial(primitive, self, action, strengths, place, planes, *more)
         self.kept[key] = self.kept.pop(key) if key in self.kept else run()
-        if len(self.kept) > 24:
+        if len(self.kept) > 48:
             del self.kept[next(iter(self.kept))]
         return self.kept[key].copy()
 
 
 def training_sets(data: Path) -> dict[str, np.ndarray]:
-    """Planar batches. The gray set also has the colour images' brightness, for their scenes."""
+    """Planar batches. The gray set also has the colour images' brightness, for their scenes.
 
-    def middle(image: np.ndarray) -> np.ndarray:
-        top, left = ((size - SIDE) // 2 for size in image.shape[:2])
-        return np.atleast_3d(image[top : top + SIDE, left : left + SIDE]).transpose(2, 0, 1)
+    These pictures are all sharp, so some come again enlarged, as through a microscope. Their
+    colours are pale, so some come again more saturated.
+    """
+
+    def planar(images: list[np.ndarray]) -> np.ndarray:
+        parts = [np.atleast_3d(middle(image, SIDE)) for image in images]
+        parts += [ndimage.zoom(middle(part, SIDE // 3), (3, 3, 1), float) for part in parts[::5]]
+        return np.array(parts, np.float32).transpose(0, 3, 1, 2)
 
     gray = list(read_all(data / "tuning" / "gray").values())
-    colour = np.array([middle(image) for image in read_all(data / "tuning" / "colour").values()])
-    flat = np.concatenate([[middle(image) for image in gray], colour.mean(1, keepdims=True)])
+    photographs = list(read_all(data / "tuning" / "colour").values())
+    flat = planar(gray + [image.mean(2) for image in photographs])
+    colour = planar(photographs + [2.5 * image - 1.5 * image.mean(2, keepdims=True) for image in photographs[::2]])
+    solid = np.array([*scan_parts(data), phantom(gray[0], PART)], np.float32)[:, None]
     return {
         "gray": flat[:, :, None],
         "colour": colour[:, :, None],
-        "volume": np.array([[phantom(image, (24, 64, 64))] for image in gray[:3]]),
+        "volume": solid,
+        "slab": np.concatenate([solid[:, :, start : start + 3] for start in (0, 14, 28)]),
         "time": np.array([[panned(image, (8, 96, 96))] for image in gray[:5]]),
     }
 
 
-def ascend(
-    score: Callable[[dict[str, float]], float], row: dict[str, float], names: list[str]
-) -> float:
-    """Move `row` uphill until no step gains. A larger h trades against a narrower fall-off, so
-    there are ridges, and steps along those two together follow them."""
-    directions = [{name: 1} for name in names]
-    directions += [{"h": 1, "falloff": -2}] * ("falloff" in names)
-    best = score(row)
-    for factor in (1.3, 1.1):
-        before = -np.inf
-        while best > before:
-            before = best
-            for direction, move in itertools.product(directions, (factor, 1 / factor)):
-                while True:
-                    tried = {name: row[name] * move**power for name, power in direction.items()}
-                    if any(value > CEILINGS.get(name, np.inf) for name, value in tried.items()):
-                        break
-                    if (found := score(row | tried)) < best + 0.002:
-                        break
-                    best = found
-                    row |= tried
-    return best
+def fitted(errors_of: Callable[[Row], np.ndarray], row: Row, names: list[str]) -> tuple[Row, float]:
+    """Levenberg and Marquardt's method on each item's relative error, and the mean PSNR reached."""
+
+    def moved(steps: np.ndarray) -> Row:
+        found = dict(row)
+        for name, step in zip(names, steps.tolist(), strict=True):
+            if name in SHARES:
+                found[name] = min(max(row[name] + step, 0), SHARES[name])
+            else:
+                found[name] = min(row[name] * math.exp(step), CEILINGS.get(name, math.inf))
+        return found
+
+    def score(errors: np.ndarray) -> float:
+        return float(np.mean(10 * np.log10(255**2 / (errors**2).mean(1))))
+
+    errors = errors_of(row)
+    for _ in range(6):
+        weights = 1 / errors.std(1, keepdims=True)
+        steps = np.array([PROBE if row[name] > -PROBE else -PROBE for name in names])
+        probes = (errors_of(moved(step)) for step in np.diag(steps))
+        slopes = np.array([((probe - errors) * weights).ravel() for probe in probes])
+        slopes /= steps[:, None]
+        curvature, gradient = slopes @ slopes.T, slopes @ (errors * weights).ravel()
+        free = [not _is_held(name, row[name], g) for name, g in zip(names, gradient, strict=True)]
+        curvature, gradient = curvature * np.outer(free, free), gradient * free
+        damping = np.eye(len(names)) * np.trace(curvature) / len(names) + 1e-9 * np.eye(len(names))
+        trials = [
+            moved(
+                (-length * np.linalg.solve(curvature + share * damping, gradient)).clip(-0.5, 0.5)
+            )
+            for share, length in ((1e-4, 1), (2e-3, 1), (2e-3, 2.5), (2e-2, 0.5))
+        ]
+        best = max(trials, key=lambda trial: score(errors_of(trial)))
+        if (gain := score(errors_of(best)) - score(errors)) > 0:
+            row, errors = best, errors_of(best)
+        if gain < 0.002:
+            break
+    return row, score(errors)
 
 
-def tune(preset: str, kind: str, clean: np.ndarray) -> list[dict[str, float]]:
+def _is_held(name: str, value: float, gradient: float) -> bool:
+    """Whether it is at a bound, and would go past it."""
+    ceiling = (SHARES | CEILINGS).get(name, math.inf)
+    return value <= 0 if gradient > 0 else value >= ceiling
+
+
+def tune(preset: str, kind: str, clean: np.ndarray) -> list[Row]:
     backend, table, channels = Remembering(), [], clean.shape[1]
-    request = Request(preset, (), kind if kind in ("volume", "time") else None, channels)
-    numbers = START | (REFINEMENT if preset == "best" else {})
-    if preset == "fast":
-        del numbers["prune"]
-    for level, patch, search in ROWS[preset][kind]:
+    request = Request(
+        preset,
+        (),
+        {"volume": "volume", "slab": "volume", "time": "time"}.get(kind),
+        channels,
+        thin=kind == "slab",
+    )
+    for index, (level, patch, search) in enumerate(ROWS[preset][kind]):
+        rows = tuned.TABLES[preset][kind]
+        numbers = {
+            name: value
+            for name, value in rows[min(index, len(rows) - 1)].items()
+            if name in (*FIRST, *LATER)
+        }
         noisy = np.ascontiguousarray(with_noise(clean, level))
 
-        def score(
-            row: dict[str, float], whole: bool, noisy: Any = noisy, level: float = level
-        ) -> float:
-            method = presets.from_row(preset, row, request.third_axis)
+        def errors_of(row: Row, whole: bool, noisy: Any = noisy) -> np.ndarray:
+            method = presets.from_row(preset, row, request.stack)
             method = method if whole else replace(method, refinement=None)
-            rows = measurements.of_sigmas(np.full((1, 1), level), channels)
+            rows = measurements.of_sigmas(np.full((1, 1), row["level"]), channels)
             rows["unit"], result = 1, np.empty_like(noisy)
             execute.run([recipes.write(request, method, rows)], {"image": noisy}, result, backend)
-            return float(
-                np.mean(10 * np.log10(255**2 / ((result - clean) ** 2).mean((1, 2, 3, 4))))
-            )
+            return (result - clean).reshape(len(clean), -1)
 
-        # The first stage is tuned by itself. Later stages would hide it, and let it drift.
+        # The first stage is tuned by itself, so that h means the same in every preset.
         row = {"level": level, "patch": patch, "search": search, **numbers}
-        reached = ascend(partial(score, whole=False), row, [name for name in START if name in row])
+        first = [name for name in FIRST if name in row]
+        row, reached = fitted(partial(errors_of, whole=False), row, first)
         if preset == "best":
-            row |= REFINEMENT
-            reached = ascend(partial(score, whole=True), row, list(REFINEMENT))
+            row, reached = fitted(partial(errors_of, whole=True), row, LATER)
         numbers = {name: round(row[name], 3) for name in numbers}
         table.append(row | numbers)
         print(f"{preset} {kind}: {reached:.2f} dB with {table[-1]}", flush=True)
