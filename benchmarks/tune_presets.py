@@ -112,7 +112,10 @@ def training_sets(data: Path) -> dict[str, np.ndarray]:
     gray = list(read_all(data / "tuning" / "gray").values())
     photographs = list(read_all(data / "tuning" / "colour").values())
     flat = planar(gray + [image.mean(2) for image in photographs])
-    colour = planar(photographs + [2.5 * image - 1.5 * image.mean(2, keepdims=True) for image in photographs[::2]])
+    colour = planar(
+        photographs
+        + [2.5 * image - 1.5 * image.mean(2, keepdims=True) for image in photographs[::2]]
+    )
     solid = np.array([*scan_parts(data), phantom(gray[0], PART)], np.float32)[:, None]
     return {
         "gray": flat[:, :, None],

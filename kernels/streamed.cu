@@ -146,9 +146,8 @@ extern "C" __global__ void __launch_bounds__(THREADS)
         }
     }
 
-    if (SPREADS) return;
     FOR(row, ROWS) inverse[row] = inverse_total(p, w, others[row], largest[row]);
-    ROLLED for (int plane = 0; plane < planes; ++plane) {
+    ROLLED for (int plane = 0; !SPREADS && plane < planes; ++plane) {
         for_each_result(plane, [&](int row, float& sum) {
             sum = SWEEP == TOTALS ? inverse[row] : sum * inverse[row];
         });

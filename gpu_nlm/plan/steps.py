@@ -54,6 +54,10 @@ class Plan:
         return z, y, x
 
     @functools.cached_property
+    def written(self) -> frozenset[Buffer | None]:
+        return frozenset(step.writes for step in self.steps)
+
+    @functools.cached_property
     def spent(self) -> tuple[tuple[Buffer, ...], ...]:
         """For each step, the planes that no later one reads."""
         last = {buffer: index for index, step in enumerate(self.steps) for buffer in step.reads}

@@ -3,8 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from ..backends import trees
-from ..backends.actions import Blur, Filter, Formula, Level, Load, Store, Tree, Wiener
+from ..backends.actions import Action, Blur, Filter, Formula, Level, Load, Tree, Wiener
 from ..backends.interface import Array, Backend, Place, Planes, Tick
 from ..plan.steps import Group
 
@@ -35,32 +37,45 @@ def _run_group(
     for step, strengths, spent, share in zip(
         plan.steps, group.strengths, plan.spent, plan.shares, strict=True
     ):
-        reads: list[Any] = [buffer and buffers[buffer.name] for buffer in step.reads]
-        match action := step.action:
-            case Load():
-                # Planes that are loaded a second time hold only this group's items already.
-                given = step.reads[0] and step.reads[0].name in arrays
-                result = backend.load(action, strengths, place if given else Place(), *reads)
-            case Filter():
-                planes = Planes(*reads)
-                result = backend.filter(action, strengths, place, planes, _between(tick, *share))
-            case Store():
-                backend.store(action, strengths, place, target, *reads)
-            case Formula():
-                result = backend.apply(action, strengths, place, *reads)
-            case Wiener():
-                result = backend.shrink(action, strengths, place, Planes(*reads))
-            case Blur():
-                result = backend.blur(action, *reads)
-            case Level():
-                result = backend.level(action, strengths, place, *reads)
-            case Tree():
-                planes = Planes(*reads)
-                result = trees.search(backend, action, strengths, planes, _between(tick, *share))
+        # Planes that are loaded a second time hold only this group's items already.
+        again = isinstance(step.action, Load) and step.reads[0] in plan.written
+        reads = [buffer and buffers[buffer.name] for buffer in step.reads]
+        own = Place() if again else place
+        result = _run_step(
+            step.action, strengths, own, reads, target, backend, _between(tick, *share)
+        )
         if step.writes:
             buffers[step.writes.name] = result
         for buffer in spent:
             del buffers[buffer.name]
+
+
+def _run_step(
+    action: Action,
+    strengths: np.ndarray,
+    place: Place,
+    reads: list[Any],
+    target: Array,
+    backend: Backend,
+    tick: Tick,
+) -> Array | None:
+    match action:
+        case Load():
+            return backend.load(action, strengths, place, *reads)
+        case Filter():
+            return backend.filter(action, strengths, place, Planes(*reads), tick)
+        case Formula():
+            return backend.apply(action, strengths, place, *reads)
+        case Wiener():
+            return backend.shrink(action, strengths, place, Planes(*reads))
+        case Blur():
+            return backend.blur(action, *reads)
+        case Level():
+            return backend.level(action, strengths, place, *reads)
+        case Tree():
+            return trees.search(backend, action, strengths, Planes(*reads), tick)
+    backend.store(action, strengths, place, target, *reads)
+    return None
 
 
 def _between(tick: Tick | None, start: float, end: float) -> Tick:

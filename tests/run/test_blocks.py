@@ -97,6 +97,7 @@ def test_the_memory_estimate_bounds_the_measured_peak(machine, shape, code, argu
         Weights((0, 20, 20), (0, 1, 0), 30, patchwise=True),
     ],
 )
+@pytest.mark.filterwarnings("ignore:patch_radius=20 is too large")
 def test_positions_past_two_to_the_32(machine, nlm):
     """Only the last item's blocks are run, so the system backs only a few pages of the 17 GB."""
     backend, items = cuda.Cuda(), 2**32 // 256 + 5
