@@ -46,13 +46,15 @@ def ffmpegs(noisy: np.ndarray, sigma: float, s: Settings) -> np.ndarray:
 
 
 def dipy(noisy: np.ndarray, sigma: float, s: Settings, method: str = "classic") -> np.ndarray:
-    """It has no h, but the sigma that it is told serves as one."""
+    """It has no h, but the sigma that it is told serves as one.
+
+    It averages squares, so the values are lifted clear of zero for it.
+    """
     from dipy.denoise.nlmeans import nlmeans
 
     radii = {"patch_radius": s.patch_radius, "block_radius": s.search_radius}
-    return nlmeans(
-        noisy.astype(float), s.h * sigma, rician=False, num_threads=1, method=method, **radii
-    )
+    lifted = noisy.astype(float) + 255
+    return nlmeans(lifted, s.h * sigma, rician=False, num_threads=1, method=method, **radii) - 255
 
 
 def best_settings(

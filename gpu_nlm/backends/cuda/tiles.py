@@ -100,7 +100,8 @@ def _registers(sweep: Sweep, rows: int, columns: int) -> int:
     guide, values, weights, pulls = _cells(sweep, rows)
     totals = weights if sweep.kind == "PATCHWISE" else rows * (1 + sweep.center_is_max)
     in_flight = rows + 2 * margins(sweep)[0] + (0 if values else pulls)
-    return columns * (guide + values + _side_planes(sweep) * weights + totals + pulls + in_flight)
+    held = columns * (guide + values + _side_planes(sweep) * weights + totals + pulls + in_flight)
+    return held + 2 * max(sweep.guide_channels - 4, 0)  # The compiler keeps their addresses too.
 
 
 def shared_bytes(sweep: Sweep, rows: int, columns: int, warps: int) -> int:
