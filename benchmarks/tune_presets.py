@@ -69,6 +69,9 @@ SHARES = {"threshold_tilt": 2.0, "wiener_tilt": 3.5, "pilot": 0.95, "guide": 1.0
 """These lie between 0 and a ceiling. The others are positive, and move by factors."""
 CEILINGS = {"prune": 3.0, "falloff": 3.0, "last_falloff": 3.0, "first": 1.2, "threshold": 4.0}
 
+STANDS_STILL = (("patch_radius", (1, 1, 1)),)
+"""The "time" rows are for calls that do not follow the motion, as with a patch across frames."""
+
 Row = dict[str, float]
 
 
@@ -176,7 +179,7 @@ def tune(preset: str, kind: str, clean: np.ndarray) -> list[Row]:
     backend, table, channels = Remembering(), [], clean.shape[1]
     request = Request(
         preset,
-        (),
+        STANDS_STILL if kind == "time" else (),
         {"volume": "volume", "slab": "volume", "time": "time"}.get(kind),
         channels,
         thin=kind == "slab",

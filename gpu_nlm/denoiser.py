@@ -7,6 +7,7 @@ from typing import Any, Literal
 from .arrays.borrowing import callers_stream
 from .arrays.foreign import outside_graphs
 from .plan.options import NAMES_OF_OPTIONS, checked, integer
+from .run import video
 from .run.call import Call, borrow_call
 from .run.complete import Outcome
 from .run.engine import Engine
@@ -25,7 +26,9 @@ class Denoiser:
 
     >>> denoiser = Denoiser(sigma=12, preset="fast")
     >>> clean = denoiser(image)
-    >>> for clean in denoiser.map(video):
+    >>> for clean in denoiser.map(images):
+    ...     pass
+    >>> for clean in denoiser.video(frames):
     ...     pass
     """
 
@@ -72,6 +75,20 @@ class Denoiser:
         """
         outcomes = self._engine.map(map(self._borrowed, frames))
         return _results(outcomes)
+
+    @outside_graphs
+    def video(self, frames: Iterable[Any]) -> Iterator[Any]:
+        """Denoise the frames of a clip as they come, each with the help of those around it.
+
+        Results come in order, a few frames behind, and memory does not grow. For a given sigma they
+        are those of `time_axis`. Without one, the noise is followed from scene to scene. Axes are
+        counted within a frame, unless this Denoiser has a `time_axis`.
+
+        Each frame is copied as it is read, so the source may reuse its buffer. On a GPU it is
+        uploaded once, and copying overlaps computing. An error in the source or in a frame ends the
+        clip, and is raised after all earlier results.
+        """
+        return _results(video.stream(self._engine, self._options, iter(frames)))
 
     def _borrowed(self, frame: Any) -> Call:
         with callers_stream(frame):

@@ -40,7 +40,7 @@ extern "C" __global__ void direct_totals(const Problem p, const Weighting* __res
                                          const float* __restrict__ scale,
                                          float* __restrict__ totals) {
     const Pixel at = plain_pixel(p);
-    if (at.y >= p.height || at.x >= p.width) return;
+    if (at.y >= p.height || at.x >= p.width || is_unwanted(p, at.z)) return;
     const Weighting w = table ? table[at.item] : common;
     float others = 0.0f, largest = 0.0f;
     for_each_offset(p, [&](int dz, int dy, int dx) {
@@ -59,6 +59,7 @@ extern "C" __global__ void direct_pulls(const Problem p, const Weighting* __rest
                                         const float* __restrict__ totals,
                                         float* __restrict__ change) {
     const Pixel corner = tile_corner(p, PLAIN_ROWS, PLAIN_COLUMNS), at = plain_pixel(p);
+    if (is_unwanted(p, at.z)) return;
     const Weighting w = table ? table[at.item] : common;
     const int sz = p.spread[0], sy = p.spread[1], sx = p.spread[2];
     const int rows = PLAIN_ROWS + 2 * sy, pitch = PLAIN_COLUMNS + 2 * sx;

@@ -97,6 +97,47 @@ __device__ inline void spare(const Given& g, Written out) {
     }
 }
 
+__device__ inline void rescale(const Given& g, Written out) {
+    out[0] = (g.b ? g.b[0] : 1.0f) / sqrtf(sqrtf(g.a.last()));
+}
+
+constexpr float KNEE = 6.0f / 29.0f, SLOPE = 3.0f * KNEE * KNEE;
+
+__device__ inline void to_lab(const Given& g, Written out) {
+    constexpr float TO_XYZ[3][3] = {
+        {0.18982783f, 0.37621941f, 0.43395276f},
+        {0.07216900f, 0.71516000f, 0.21267100f},
+        {0.87276557f, 0.10947652f, 0.01775791f}};
+    float roots[3];
+    FOR(i, 3) {
+        const float level = TO_XYZ[i][0] * g.a[0] + TO_XYZ[i][1] * g.a[1] + TO_XYZ[i][2] * g.a[2];
+        const float share = rintf(8.0f * level) / 2040.0f;
+        roots[i] = share > KNEE * KNEE * KNEE ? cbrtf(share) : share / SLOPE + 4.0f / 29.0f;
+    }
+    if (g.k[0] != 0.0f) {
+        out[0] = rintf(128.0f + 500.0f * (roots[0] - roots[1]));
+        out[1] = rintf(128.0f + 200.0f * (roots[1] - roots[2]));
+    } else {
+        out[0] = rintf(296.0f * roots[1] - 40.8f);
+    }
+}
+
+__device__ inline float lab_cube(float root) {
+    return 255.0f * (root > KNEE ? root * root * root : SLOPE * (root - 4.0f / 29.0f));
+}
+
+__device__ inline void from_lab(const Given& g, Written out) {
+    constexpr float TO_BGR[3][3] = {
+        {0.05288968f, -0.20404134f, 1.15115166f},
+        {-0.92123418f, 1.87599000f, 0.04524418f},
+        {3.07993494f, -1.53715152f, -0.54278342f}};
+    const float middle = (rintf(g.b[0] + g.c[0]) / 2.55f + 16.0f) / 116.0f, y = lab_cube(middle);
+    const float x = lab_cube(middle + (rintf(g.d[0] + g.e[0]) - 128.0f) / 500.0f);
+    const float z = lab_cube(middle - (rintf(g.d[1] + g.e[1]) - 128.0f) / 200.0f);
+    FOR(i, 3) out[i] = TO_BGR[i][0] * x + TO_BGR[i][1] * y + TO_BGR[i][2] * z - g.a[i];
+    if (out.count > 3) out[3] = 255.0f - g.a[3];
+}
+
 extern "C" __global__ void apply_formula(const Shape p, const Operands o,
                                          const Numbers* __restrict__ table, const Numbers common,
                                          const float* __restrict__ a, const float* __restrict__ b,

@@ -58,3 +58,21 @@ __device__ inline void patch_sums(const float (&in)[WIDE][HIGH + 2 * RADIUS_Y],
         FOR(c, WIDE) out[c][row] = sums[c];
     }
 }
+
+// The same for a block of 32 x 32 pixels, where a thread holds HIGH of one column and the next warp
+// those below. Rows pass through 32 x 32 floats of shared memory. Sums in the rim mean nothing.
+template <int RADIUS_Y, int RADIUS_X, bool FLAT, int HIGH>
+__device__ inline void block_patch_sums(float* rows, const float* taps_y, const float* taps_x,
+                                        float (&mine)[1][HIGH]) {
+    const int top = threadIdx.x / LANES * HIGH, lane = threadIdx.x % LANES;
+    float column[1][HIGH + 2 * RADIUS_Y];
+    __syncthreads();
+    FOR(row, HIGH) rows[(top + row) * LANES + lane] = mine[0][row];
+    __syncthreads();
+    FOR(k, HIGH + 2 * RADIUS_Y) {
+        const int row = k - RADIUS_Y;
+        const bool own = row >= 0 && row < HIGH;
+        column[0][k] = own ? mine[0][row] : rows[(top + row + LANES) % LANES * LANES + lane];
+    }
+    patch_sums<RADIUS_Y, RADIUS_X, FLAT>(column, taps_y, taps_x, mine);
+}

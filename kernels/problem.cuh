@@ -3,6 +3,12 @@
 // Include grid.cuh first.
 #pragma once
 
+// Only OpenCV's drop-ins define these. `Filter` in backends/actions.py explains them.
+#ifndef ABSOLUTE
+#define ABSOLUTE 0
+#define MIDDLE_ONLY 0
+#endif
+
 // Pixelwise is one sweep. Patchwise is two, as Z comes first.
 enum Sweep { PIXELWISE, TOTALS, PATCHWISE };
 
@@ -28,8 +34,17 @@ __device__ inline float fade_at(const Weighting& w, int dz, int dy, int dx) {
 
 // One ex2. Kernels are compiled with -ftz=true, so a weight that underflows is 0.
 __device__ inline float weight_of(float squares, float gain, float lift, float fade) {
-    return exp2f(fminf(fmaf(squares, gain, lift + fade), fade));
+    if (!ABSOLUTE) return exp2f(fminf(fmaf(squares, gain, lift + fade), fade));
+    const float exponent = fminf(fmaf(squares, gain, lift), 0.0f), ln2 = 0.69314718f;
+    return exp2f(fade - ln2 * exponent * exponent);
 }
+
+// What a difference is multiplied by, to give its part of the distance.
+__device__ inline float factor_for(float difference) {
+    return ABSOLUTE ? copysignf(1.0f, difference) : difference;
+}
+
+__device__ inline bool is_unwanted(const Shape& p, int z) { return MIDDLE_ONLY && z != p.depth / 2; }
 
 // 1 / (Z * the number of patches that cover a pixel), from the weights other than the centre's.
 __device__ inline float inverse_total(const Problem& p, const Weighting& w, float others,
@@ -53,7 +68,7 @@ __device__ inline float patch_squares(const Problem& p, const float* guide, Pixe
                 for (int kx = -rx; kx <= rx; ++kx) {
                     const float difference = other[mirrored(at.x + kx + dx, p.width)] -
                                              own[mirrored(at.x + kx, p.width)];
-                    in_row += p.taps[2][kx + rx] * difference * difference;
+                    in_row += p.taps[2][kx + rx] * difference * factor_for(difference);
                 }
                 squares += p.taps[0][kz + rz] * p.taps[1][ky + ry] * in_row;
             }

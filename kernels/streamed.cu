@@ -36,20 +36,9 @@ struct Column {
     }
 };
 
-// Each of a thread's numbers becomes the sum over its patch. Those in the rim mean nothing.
 template <bool FLAT>
 __device__ inline void sum_patches(const Problem& p, float (&mine)[1][ROWS]) {
-    const int top = threadIdx.x / LANES * ROWS, lane = threadIdx.x % LANES;
-    float column[1][ROWS + 2 * PATCH_Y];
-    __syncthreads();
-    FOR(row, ROWS) shared[(top + row) * SIDE + lane] = mine[0][row];
-    __syncthreads();
-    FOR(k, ROWS + 2 * PATCH_Y) {
-        const int row = k - PATCH_Y;
-        const bool own = row >= 0 && row < ROWS;
-        column[0][k] = own ? mine[0][row] : shared[(top + row + SIDE) % SIDE * SIDE + lane];
-    }
-    patch_sums<PATCH_Y, PATCH_X, FLAT>(column, p.taps[1], p.taps[2], mine);
+    block_patch_sums<PATCH_Y, PATCH_X, FLAT>(shared, p.taps[1], p.taps[2], mine);
 }
 
 using Chunk = float[CHUNK][1][ROWS];
@@ -67,7 +56,7 @@ __device__ inline void find_squares(const Problem& p, const float* guide, int it
             moved.read(p, guide, (long long)item * p.guide_channels + channel, k - rz, theirs);
             FOR(j, CHUNK) FOR(row, ROWS) {
                 const float difference = (theirs[j + row] - mine[row]) * root;
-                squares[j][0][row] = fmaf(difference, difference, squares[j][0][row]);
+                squares[j][0][row] = fmaf(difference, factor_for(difference), squares[j][0][row]);
             }
         }
     }
@@ -80,6 +69,7 @@ extern "C" __global__ void __launch_bounds__(THREADS)
                    const float* __restrict__ norms, const float* __restrict__ scale,
                    const float* __restrict__ totals, float* __restrict__ result) {
     const Pixel corner = tile_corner(p, SIDE - 2 * RIM_Y, SIDE - 2 * RIM_X);
+    if (is_unwanted(p, corner.z)) return;
     const int top = threadIdx.x / LANES * ROWS, lane = threadIdx.x % LANES, item = corner.item;
     const int y = corner.y - RIM_Y + top, x = corner.x - RIM_X + lane;
     const Column<ROWS> own(p, corner.z, y, x);

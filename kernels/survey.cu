@@ -17,7 +17,7 @@ struct Surveying {
 };
 
 struct Spot {
-    int z, y, x, step;
+    int z, y, x, step, apart;
 };
 
 struct Tile {
@@ -152,22 +152,27 @@ extern "C" __global__ void survey_tiles(const Surveying p, const Tables* __restr
     const int item = blockIdx.x / p.places, columns = p.channels > 1 ? p.channels + 1 : 1;
     const Spot spot = places[blockIdx.x % p.places];
     const Lane lane = {p.tall, p.wide};
-    const auto pixel = [&](int k) {
+    const auto pixel = [&](int k, int later = 0) {
         const int y = lane.at(k) / SIDE, x = lane.at(k) % SIDE;
-        return Pixel{item, spot.z, spot.y + y * spot.step, spot.x + x * spot.step};
+        return Pixel{item, spot.z + later, spot.y + y * spot.step, spot.x + x * spot.step};
     };
 
     double masked[EACH] = {}, mean[EACH] = {};  // `masked` is 0, or NaN.
-    for (int channel = 0; channel < p.mask_channels; ++channel)
-        FOR(k, EACH) if (lane.has(k) && element(mask, p.mask, item, channel, pixel(k)) == 0)
+    for (int channel = 0; channel < p.mask_channels; ++channel) FOR(k, EACH) if (lane.has(k)) {
+        if (element(mask, p.mask, item, channel, pixel(k)) == 0 ||
+            element(mask, p.mask, item, channel, pixel(k, spot.apart)) == 0)
             masked[k] = __uint_as_float(0x7fc00000);
+    }
 
     ROLLED for (int column = 0; column < columns; ++column) {
         double values[EACH];
         FOR(k, EACH) {
             values[k] = mean[k];
-            if (column < p.channels && lane.has(k))
+            if (column < p.channels && lane.has(k)) {
                 values[k] = (double)element(pixels, p.pixels, item, column, pixel(k)) + masked[k];
+                if (spot.apart)
+                    values[k] -= (double)element(pixels, p.pixels, item, column, pixel(k, spot.apart));
+            }
             mean[k] += values[k] / p.channels;
         }
         Tile found;

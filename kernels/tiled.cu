@@ -152,7 +152,8 @@ __device__ inline void visit(Thread& t, const Problem& p, const Weighting& w, in
     FOR(row, GUIDE_ROWS) FOR(c, COLUMNS) FOR(plane, GUIDE_PLANES) {
         const float d = Guide::at(moved, plane, c, row) - t.guide[plane][c][row];
         const float tapped = BOX || PATCH_Z == 0 ? d : d * p.taps[0][plane % GUIDE_SLICES];
-        squares[c][row] = plane == 0 ? tapped * d : fmaf(tapped, d, squares[c][row]);
+        if (ABSOLUTE) squares[c][row] = plane == 0 ? fabsf(d) : fabsf(d) + squares[c][row];
+        else squares[c][row] = plane == 0 ? tapped * d : fmaf(tapped, d, squares[c][row]);
         differences[plane][c][row] = d;
     }
 
@@ -230,6 +231,7 @@ extern "C" __global__ void __launch_bounds__(THREADS)
                 const float* __restrict__ norms, const float* __restrict__ scale,
                 const float* __restrict__ totals, float* __restrict__ result) {
     const Pixel corner = tile_corner(p, ROWS, SPAN - 2 * EDGE);
+    if (is_unwanted(p, corner.z)) return;
     Weighting w = table ? table[corner.item] : common;
     if (BOX) w.gain *= p.taps[0][0] * p.taps[1][0] * p.taps[2][0];
     const auto fill = [&](int dz) {

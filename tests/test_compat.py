@@ -118,6 +118,87 @@ def test_device_arrays(cupy):
     )
 
 
-def test_opencv_refuses_what_opencv_refuses():
-    with pytest.raises(ValueError, match="must be uint8"):
-        compat.fastNlMeansDenoising(np.zeros((9, 9), "f4"))
+L1 = cv2.NORM_L1
+
+
+def clip(channels=None, side=40):
+    return [np.roll(photograph(channels, side), shift, 1) + np.uint8(shift) for shift in range(6)]
+
+
+def assert_as_opencv(name, *args, least=50, **named):
+    found, expected = (getattr(home, name)(*args, **named) for home in (compat, cv2))
+    assert (found.shape, found.dtype) == (expected.shape, expected.dtype)
+    scale = 255 / np.iinfo(found.dtype).max
+    assert psnr(found * scale, expected * scale) > least
+
+
+@pytest.mark.parametrize(
+    ("channels", "args", "named"),
+    [
+        (None, (10, 10, 7, 21), {}),
+        (None, (np.zeros((2, 2), "u1"), 20), {}),
+        (None, ([20.0], None, 5, 9), {}),
+        (None, ([20],), {"dst": None, "searchWindowSize": 9}),
+        (None, ((20.0,), None, 5, 9, cv2.NORM_L2), {}),
+        (None, (np.array([20.0]),), {"normType": L1}),
+        (None, (), {"h": [15], "normType": L1}),
+        (3, ([8, 30, 15],), {}),
+        (4, ([20, 20, 9, 9], None, 5, 9, L1), {}),
+        (2, ([25], None, 3, 9, L1), {}),
+    ],
+)
+def test_opencvs_second_signature(channels, args, named):
+    assert_as_opencv("fastNlMeansDenoising", photograph(channels), *args, **named)
+
+
+@pytest.mark.parametrize("channels", [None, 3])
+def test_opencv_in_16_bits(channels):
+    image = photograph(channels).astype("u2") * 257
+    assert_as_opencv("fastNlMeansDenoising", image, h=[4000], normType=L1, least=70)
+
+
+@pytest.mark.parametrize("strengths", [(), (10, 10), (20, 5), (0, 25)])
+@pytest.mark.parametrize("channels", [3, 4])
+def test_opencv_colored(channels, strengths):
+    assert_as_opencv(
+        "fastNlMeansDenoisingColored", photograph(channels), None, *strengths, least=45
+    )
+
+
+def test_opencvs_other_forms_on_each_back_end(on):
+    multi, sizes = "fastNlMeansDenoisingMulti", (3, 5)
+    assert_as_opencv(multi, clip(side=16), 3, 5, None, 20, *sizes)
+    assert_as_opencv(multi, clip(2, 16), 1, 3, [12, 30], None, *sizes, L1)
+    assert_as_opencv(
+        "fastNlMeansDenoisingColoredMulti", clip(3, 16), 2, 3, None, 15, 9, *sizes, least=45
+    )
+
+
+def test_frames_on_a_device(cupy):
+    frames = clip(3, 16)
+    found = compat.fastNlMeansDenoisingMulti(
+        cupy.asarray(np.array(frames)), 2, 3, [9, 20, 9], None, 3, 5
+    )
+    assert (
+        psnr(found.get(), cv2.fastNlMeansDenoisingMulti(frames, 2, 3, [9, 20, 9], None, 3, 5)) > 50
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "args", "message"),
+    [
+        ("", (np.zeros((9, 9), "f4"),), "must be uint8"),
+        ("", (np.zeros((9, 9), "u2"), [9]), "uint16 needs normType"),
+        ("", (photograph(3), [9, 8]), "each of 3 channels"),
+        ("", (photograph(), [9], None, 3, 5, cv2.NORM_INF), "normType must be"),
+        ("Colored", (photograph(),), "3 to 4 channels"),
+        ("Multi", (clip(), 2, 4), "must be odd"),
+        ("Multi", (clip(), 0, 3), "imgToDenoiseIndex"),
+        ("Multi", ([*clip(), photograph()], 5, 3), "one shape"),
+    ],
+)
+def test_opencv_refuses_what_opencv_refuses(name, args, message):
+    with pytest.raises(cv2.error):
+        getattr(cv2, f"fastNlMeansDenoising{name}")(*args)
+    with pytest.raises(ValueError, match=message):
+        getattr(compat, f"fastNlMeansDenoising{name}")(*args)

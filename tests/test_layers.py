@@ -34,4 +34,4 @@ def test_a_folder_imports_just_those_below_it(folder):
 
 def test_the_top_level_holds_only_the_public_names():
     homes = {home for home in gpu_nlm._HOMES.values() if "." not in home}
-    assert {file.stem for file in PACKAGE.glob("[!_]*.py")} == homes
+    assert {file.stem for file in PACKAGE.glob("[!_]*.py")} | {"compat"} == homes

@@ -16,6 +16,8 @@ from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 
+from .motion import REACH
+
 Radii: TypeAlias = tuple[int, int, int]
 """One radius for each of z, y and x. A flat image has 0 for z."""
 
@@ -36,6 +38,15 @@ LARGEST = 2.0**50
 
 OPPONENT = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
 """Brightness and two colour differences. It is orthonormal, so white noise stays as it is."""
+
+TO_XYZ = np.array(
+    [[0.180423, 0.357580, 0.412453], [0.072169, 0.715160, 0.212671], [0.950227, 0.119193, 0.019334]]
+)
+TO_XYZ /= TO_XYZ.sum(1, keepdims=True)
+"""From linear blue, green and red of ITU-R BT.709, as shares of its white."""
+
+KNEE = 6 / 29
+"""Where CIELAB's cube root turns into a line."""
 
 STABILISERS = (None, "poisson", "rician", "speckle")
 """The compiled back ends know each by its place here."""
@@ -112,6 +123,11 @@ class Filter:
     """Smaller weights are 0, as in scikit-image and OpenCV."""
     even_patch: bool = False
     """Leave out the patch's first row on each axis, as scikit-image does. Pixelwise, unpruned."""
+    absolute: bool = False
+    """OpenCV's L1 norm: d is the mean absolute difference, and w = exp(-(max(d - b, 0) / h^2)^2).
+    For a box, unpruned, with no falloff."""
+    middle_only: bool = False
+    """The change is needed in the middle slice alone, and may be anything elsewhere. Pixelwise."""
 
     roles: ClassVar = ("guide", "values", "scale")
 
@@ -188,6 +204,24 @@ class Tree:
 
     roles: ClassVar = Filter.roles
     halo: ClassVar = (0, WHOLE_IMAGE, WHOLE_IMAGE)
+
+
+@dataclass(frozen=True)
+class Follow:
+    """Averages each frame with those around it along z, where they show the same thing.
+
+    It gives the change, and after it the share of the noise's variance that is left. A row of
+    strengths is sigma, a factor on how far patches may differ, and a number that is not used.
+    """
+
+    frames: int
+    """The most that are taken for a pixel, and the farthest. There is no mirror in time."""
+
+    roles: ClassVar = ("guide", "values", "valid", "scale")
+
+    @property
+    def halo(self) -> Radii:
+        return self.frames, REACH, REACH
 
 
 @dataclass(frozen=True)
@@ -305,6 +339,9 @@ FORMULAS = {
     "variance": ("sigma",),
     "scale": ("variance",),
     "spare": ("change", "sigma", "scale"),
+    "rescale": ("followed", "scale"),
+    "to_lab": ("bgr",),
+    "from_lab": ("bgr", "lightness", "change", "colours", "change"),
 }
 """The roles of each. reference/formulas.py defines them."""
 
@@ -324,7 +361,7 @@ class Formula:
         return FORMULAS[self.name]
 
 
-Action: TypeAlias = Load | Store | Filter | Tree | Wiener | Blur | Level | Formula
+Action: TypeAlias = Load | Store | Filter | Tree | Follow | Wiener | Blur | Level | Formula
 
 
 def _bell(radius: int, width: float) -> np.ndarray:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from .actions import Action, Blur, Filter, Formula, Level, Load, Radii, Store, Tree, Wiener
+from .actions import Action, Blur, Filter, Follow, Formula, Level, Load, Radii, Store, Tree, Wiener
 from .statistics import Survey, Surveyed
 
 Array: TypeAlias = Any
@@ -53,6 +53,18 @@ class Planes(NamedTuple):
     guide: Array
     values: Array
     scale: Array | None = None
+
+
+class Clip(NamedTuple):
+    """What following motion reads."""
+
+    guide: Array
+    values: Array
+    valid: Array | None
+    scale: Array | None
+    """For the wanted frames alone."""
+    wanted: range
+    """The frames that it gives. The others are only searched."""
 
 
 class Place(NamedTuple):
@@ -121,6 +133,9 @@ class Backend:
         """As `filter`, pixelwise on one flat image, with the leaves in place of the window."""
         raise NotImplementedError
 
+    def follow(self, follow: Follow, strengths: np.ndarray, place: Place, clip: Clip) -> Array:
+        raise NotImplementedError
+
     def shrink(self, wiener: Wiener, strengths: np.ndarray, place: Place, planes: Planes) -> Array:
         raise NotImplementedError
 
@@ -147,6 +162,8 @@ class Backend:
         `channels` are those of what it reads, 0 for nothing. `shared` says that the values are the
         guide.
         """
+        if isinstance(action, Follow):  # The smaller levels.
+            return -(-channels[0] // 3)
         return TREE_PLANES if isinstance(action, Tree) else 0
 
     def kernels(self, action: Action, channels: tuple[int, ...], shared: bool) -> list[str]:

@@ -42,9 +42,9 @@ TIE = 2.0**-20
 class Survey:
     """The size of the tiles, from 2 to SIDE on each axis.
 
-    A back end is also given `places`: rows of z, y, x and the step between a tile's pixels, as
-    int32. It gives TILEs with axes (item, place, channel). Several channels are followed by their
-    mean.
+    A back end is also given `places`: int32 rows of z, y, x, the step between a tile's pixels, and
+    how far along z the tile lies that is subtracted from it, or 0 for none. It gives TILEs with
+    axes (item, place, channel). Several channels are followed by their mean.
     """
 
     tall: int

@@ -10,6 +10,7 @@ import numpy as np
 from ..arrays.memory import is_lazy, to_host
 from ..backends.interface import Array, Backend
 from ..backends.statistics import SIDE, TILE, Survey
+from .differences import without_what_stays
 
 MOST_TILES = {1: 1500, 2: 160, 4: 160}
 """In all channels of a flat image, for each step between a tile's pixels. Grain is white at the
@@ -32,6 +33,8 @@ class Subject(NamedTuple):
     mosaic: bool = False
     pooled: bool = False
     """The items are to get one model."""
+    last_frame: bool = False
+    """Only that is to be measured, with the help of the one before."""
 
 
 class Grid(NamedTuple):
@@ -46,6 +49,11 @@ class Grid(NamedTuple):
         slices, tops, lefts = self.starts
         moved = tuple(2 * y + row for y in tops), tuple(2 * x + column for x in lefts)
         return Grid(2 * self.step, (slices, *moved))
+
+    def in_next_frames(self) -> "Grid":
+        """The same tiles a frame earlier, or for the first a frame later."""
+        slices, tops, lefts = self.starts
+        return Grid(self.step, (tuple(abs(z - 1) for z in slices), tops, lefts))
 
     def of_all_sites(self) -> "Grid":
         """Tiles of adjacent pixels, within those."""
@@ -80,16 +88,22 @@ def take(
         arrays, mapped = [a if a is None else _folded(a) for a in arrays], False
     items, channels, *sides = arrays[0].shape
     sharing = channels * (items if subject.pooled else 1)
-    survey, grids, places = _layout(tuple(sides), sharing, subject)
+    survey, grids, places, apart = _layout(tuple(sides), sharing, subject)
     sites = len(SITES) if subject.mosaic else 1
     if not grids:
         return Sample(survey, [], channels * sites, subject)
 
     if not (owned := backend.owns(pixels)):  # Only the tiles are read, copied or converted.
-        arrays = [a if a is None else _gathered(a, survey, grids) for a in arrays]
+        others = [] if apart is None else [grid.in_next_frames() for grid in grids]
+        arrays = [a if a is None else _gathered(a, survey, grids + others) for a in arrays]
         places = _places([Grid(1, (tuple(range(len(places))), (0,), (0,)))])
+        apart = apart if apart is None else np.full(len(places), len(places), np.int32)
+    if apart is not None:
+        places = np.concatenate([places, np.column_stack([places[:, :4], apart])])
     finite = finite and owned and mapped
     table, all_finite = _surveyed(backend, survey, places, arrays[0], arrays[1], finite)
+    if apart is not None:
+        table = without_what_stays(*np.split(table, 2, 1))
 
     shapes = [tuple(map(len, grid.starts)) for grid in grids]
     parts = np.split(table, np.cumsum(list(map(math.prod, shapes)))[:-1], 1)
@@ -132,8 +146,14 @@ def _folded(line: Array) -> Array:
 @functools.lru_cache(64)
 def _layout(
     sides: tuple[int, ...], sharing: int, subject: Subject
-) -> tuple[Survey, list[Grid], np.ndarray]:
-    """`sharing` is the number of planes that share the budget of tiles."""
+) -> tuple[Survey, list[Grid], np.ndarray, np.ndarray | None]:
+    """`sharing` is the number of planes that share the budget of tiles.
+
+    After the places, in a clip, comes how far from each the frame is that it is compared with.
+    """
+    depth = sides[0]
+    if subject.last_frame:
+        sides = (1, *sides[1:])
     if subject.mosaic:
         sides, sharing = (sides[0], sides[1] // 2, sides[2] // 2), len(SITES) * sharing
     survey, grids = Survey(min(sides[1], SIDE), min(sides[2], SIDE)), []
@@ -145,13 +165,18 @@ def _layout(
         fitting = [side // span for side, span in zip(sides, spans, strict=True)]
         if all(fitting):
             counts = _thinned(fitting, most, subject.in_time)
-            grids.append(Grid(step, tuple(map(_starts, sides, spans, counts))))
+            slices, tops, lefts = map(_starts, sides, spans, counts)
+            grids.append(Grid(step, ((depth - 1,) if subject.last_frame else slices, tops, lefts)))
     if subject.mosaic:
         grids = [
             *(grid.at_site(*site) for grid in grids[:1] for site in SITES),
             *map(Grid.of_all_sites, grids[:1]),
         ]
-    return survey, grids, _places(grids)
+    places = _places(grids)
+    if not (subject.in_time and depth > 1 and grids):
+        return survey, grids, places, None
+    others = _places([grid.in_next_frames() for grid in grids])
+    return survey, grids, places, others[:, 0] - places[:, 0]
 
 
 def _thinned(counts: list[int], most: int, in_time: bool) -> list[int]:
@@ -170,7 +195,7 @@ def _starts(side: int, span: int, count: int) -> tuple[int, ...]:
 
 
 def _places(grids: list[Grid]) -> np.ndarray:
-    rows = [row for grid in grids for row in itertools.product(*grid.starts, [grid.step])]
+    rows = [row for grid in grids for row in itertools.product(*grid.starts, [grid.step], [0])]
     return np.array(rows, np.int32)
 
 

@@ -31,8 +31,19 @@ class Request(NamedTuple):
     """Whether a volume has so few slices that a cube would be mostly their mirror images."""
 
     @property
+    def follows(self) -> bool:
+        """Whether frames are searched along the motion, and not in a window that stands still."""
+        if self.third_axis != "time" or self.preset not in presets.FOLLOWED:
+            return False
+        given = dict(self.settings)
+        defined = "h" in given and "search_radius" in given
+        return not defined and not given.get("patch_radius", (0,))[0]
+
+    @property
     def stack(self) -> str | None:
         """What the presets take the third axis for."""
+        if self.follows:
+            return None
         return "slab" if self.thin and self.preset in presets.TABLES else self.third_axis
 
 
@@ -77,7 +88,16 @@ def method_for(request: Request, rows: np.ndarray) -> Method:
         fades = np.all(preset.falloff < math.inf)
         h = presets.SPARSE_ITERATED_H if fades else presets.ITERATED_H
         preset = replace(preset, h=h, subtract_noise=False)
-    return _with_a_search(replace(preset, **given), given, request.third_axis)
+    method = _with_a_search(replace(preset, **given), given, request.third_axis)
+    if not request.follows:
+        return method
+    each_way, down, across = method.search_radius
+    if not rows["sigma"][0]:  # Without the noise's level, no match can be judged.
+        depth = each_way if "search_radius" in given else presets.FRAMES
+        return replace(method, search_radius=(depth, down, across))
+    frames = 2 * each_way if "search_radius" in given else presets.FOLLOWED[request.preset]
+    tolerance = np.clip(method.h / preset.h, 1e-3, 1e3)
+    return replace(method, search_radius=(0, down, across), frames=frames, tolerance=tolerance)
 
 
 def _with_a_search(method: Method, given: dict[str, Any], third_axis: str | None) -> Method:

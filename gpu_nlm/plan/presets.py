@@ -58,12 +58,18 @@ class Method:
     refinement: Refinement | None = None
     least_center: Strength = 0.0
     """The least that a centre weight of "max" can be, so that a patch with no match is spared."""
+    frames: int = 0
+    """How many others each frame is averaged with along the motion, before the filter."""
+    tolerance: Strength = 1.0
+    """A factor on how far patches in those frames may differ."""
     strength: float = 1.0
     """Under 1, the share of the change that is made. Over 1, a factor on h, prune and the rest."""
 
     @property
     def does_nothing(self) -> bool:
-        return not self.strength or not np.any(self.h) or not any(self.search_radius)
+        return (
+            not self.strength or not np.any(self.h) or not any((*self.search_radius, self.frames))
+        )
 
 
 # How settings grow with the noise's correlation. Chosen on blurred noise, and for the part that
@@ -81,6 +87,9 @@ DOUBTFUL_CENTER = 0.15
 
 FRAMES = 2
 """The search radius in time."""
+
+FOLLOWED = {"fast": 4, "balanced": 6, "best": 6}
+"""The frames that these presets take instead, unless the caller defines the window."""
 
 BROAD = 0.3
 """Noise with more correlation than this gets a larger patch and window."""

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ..backends.actions import Conversion, Level, Load, Radii, Store, channel_strengths
+from ..backends.actions import Conversion, Follow, Level, Load, Radii, Store, channel_strengths
 from ..noise.measurements import varies
 from ..noise.model import KINDS
 from .adapting import adapted
@@ -60,8 +60,9 @@ def write(request: Request, method: Method, rows: np.ndarray) -> Group:
         variance = draft.blur("variance", variance, method.patch_radius)
         stages = replace(stages, scale=draft.apply("scale", 1, "scale", variance))
 
-    adapts = method.adapt and sigma[0]
-    change = adapted(stages, method, noisy) if adapts else stages.change(method, noisy)
+    if not sigma[0]:
+        method = replace(method, adapt=None)
+    change = (_followed if method.frames else _filtered)(stages, method, noisy)
     if local:
         reads = change, local, stages.scale
         change = draft.apply("spared", change.channels, "spare", *reads, k=(SPARED,))
@@ -69,6 +70,27 @@ def write(request: Request, method: Method, rows: np.ndarray) -> Group:
         change = draft.mix("gentler", (method.strength, change))
     loaded = noisy if conversion.stabiliser else None
     return draft.finish(Store(conversion), strengths, image, change, loaded, stages.valid)
+
+
+def _filtered(stages: Stages, method: Method, noisy: Buffer) -> Buffer:
+    return adapted(stages, method, noisy) if method.adapt else stages.change(method, noisy)
+
+
+def _followed(stages: Stages, method: Method, noisy: Buffer) -> Buffer:
+    """Frames are averaged along the motion, and then each is filtered for the noise that is left.
+
+    So where no other frame matches, the result is that of the frame alone.
+    """
+    draft, strengths = stages.draft, np.zeros((stages.draft.rows, 3))
+    strengths[:, 0], strengths[:, 1] = stages.sigma, method.tolerance * max(method.strength, 1)
+    reads = noisy, noisy, stages.valid, stages.scale
+    followed = draft.add("followed", noisy.channels + 1, Follow(method.frames), strengths, *reads)
+    if not any(method.search_radius):
+        return draft.mix("change", (0, noisy), (1, followed))
+    averaged = draft.mix("averaged", (1, noisy), (1, followed))
+    if stages.guide is None:  # A guide's own noise is as it was.
+        stages = replace(stages, scale=draft.apply("scale", 1, "rescale", followed, stages.scale))
+    return draft.mix("both", (1, _filtered(stages, method, averaged)), (1, followed))
 
 
 def _evening(request: Request, method: Method, rows: np.ndarray) -> Converting:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backends.actions import Action, Filter, Radii, Tree
+from ..backends.actions import Action, Filter, Follow, Radii, Tree
 from ..backends.interface import Backend
 
 
@@ -56,6 +56,17 @@ class Plan:
     @functools.cached_property
     def written(self) -> frozenset[Buffer | None]:
         return frozenset(step.writes for step in self.steps)
+
+    @functools.cached_property
+    def searched(self) -> frozenset[Buffer | None]:
+        """The buffers that `Follow` searches, and their sources. No other needs a halo in time."""
+        found: set[Buffer | None] = set()
+        for step in reversed(self.steps):
+            if isinstance(step.action, Follow):
+                found.update(step.reads[:3])
+            elif step.writes and step.writes in found:
+                found.update(step.reads)
+        return frozenset(found - {None})
 
     @functools.cached_property
     def spent(self) -> tuple[tuple[Buffer, ...], ...]:

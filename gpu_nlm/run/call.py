@@ -30,6 +30,8 @@ class Call(NamedTuple):
     options: Options
     request: Request
     progress: Progress | None
+    last_frame: bool = False
+    """Only that is to be measured."""
 
     @property
     def dtype(self) -> np.dtype:

@@ -131,7 +131,9 @@ class _Worker:
 
         image = arrays["image"]
         backend = backends.select(self.backend, self.threads, device_of(image))
-        result = library_of(image).empty_like(image, self.dtype)
-        fill(result, arrays, self.request, rows, backend, origin=(starts[2], starts[3], starts[4]))
+        origin, first = (starts[2], starts[3], starts[4]), own[2].start - starts[2]
+        result = library_of(image).empty_like(image[:, :, : len(own[2])], self.dtype)
+        fill(result, arrays, self.request, rows, backend, origin=origin, first=first)
+        starts[2] = own[2].start
         spans = zip(own, starts, strict=True)
         return result[tuple(slice(span.start - at, span.stop - at) for span, at in spans)]

@@ -1,5 +1,6 @@
 """The way of one call, once its arrays are borrowed: measure, look up, run, hand back."""
 
+import functools
 import logging
 from typing import Any, NamedTuple
 
@@ -66,6 +67,7 @@ def fill(
     backend: Backend,
     in_place: bool = False,
     origin: Radii = (0, 0, 0),
+    first: int = 0,
     progress: Progress | None = None,
 ) -> None:
     """The arguments are as for `execute.run`. A mosaic's `origin` is even on y and x."""
@@ -73,12 +75,11 @@ def fill(
     if _log.isEnabledFor(logging.DEBUG):
         for group in groups:
             _log.debug("%s", group.describe(backend))
+    run = functools.partial(execute.run, groups, backend=backend, first=first, progress=progress)
     if not measurements["mosaic"][0]:
-        execute.run(
-            groups, arrays, target, backend, in_place=in_place, origin=origin, progress=progress
-        )
-        return
-    arrays, origin = mosaics.packed(arrays), (origin[0], origin[1] // 2, origin[2] // 2)
-    result = library_of(target).empty(arrays["image"].shape, target.dtype)
-    execute.run(groups, arrays, result, backend, origin=origin, progress=progress)
+        return run(arrays, target, in_place=in_place, origin=origin)
+    arrays = mosaics.packed(arrays)
+    items, channels, _, *sides = arrays["image"].shape
+    result = library_of(target).empty((items, channels, target.shape[2], *sides), target.dtype)
+    run(arrays, result, origin=(origin[0], origin[1] // 2, origin[2] // 2))
     mosaics.unpack(result, target)

@@ -23,28 +23,30 @@ def run(
     *,
     in_place: bool = False,
     origin: Radii = (0, 0, 0),
+    first: int = 0,
     progress: Progress | None = None,
 ) -> None:
     """Fill in the planar `target`, with smaller blocks whenever memory runs out.
 
     `in_place` says that it coincides with one of the arrays. `origin` is where they start, if they
-    are a chunk of a larger image.
+    are a chunk of a larger image. The target may have just some of their slices, from `first` on.
     """
     owned = backend.owns(target)
-    total = target.size // target.shape[1]
+    total = arrays["image"].size // target.shape[1]
     with backend.active():
         staged = None if owned and not in_place else target.dtype
         each = bytes_per_pixel(groups, arrays, staged, backend)
         most = min(backend.budget(each * total) // each, blocks.MOST_PIXELS)
         # In place, nothing may be stored that a second attempt would read.
+        place = Place(None, origin, (first, 0, 0))
         at_once = owned and total <= most and not (in_place and len(groups) > 1)
         if at_once and not progress:
             try:
                 fetched = {name: backend.fetch(array) for name, array in arrays.items()}
-                return run_groups(groups, fetched, target, backend, Place(None, origin), None)
+                return run_groups(groups, fetched, target, backend, place, None)
             except MemoryError:
                 fetched, most = {}, total // 2
-        _run_blocks(groups, arrays, target, backend, most, in_place, origin, progress)
+        _run_blocks(groups, arrays, target, backend, most, in_place, place, progress)
 
 
 def _run_blocks(
@@ -54,12 +56,15 @@ def _run_blocks(
     backend: Backend,
     most_pixels: int,
     in_place: bool,
-    origin: Radii,
+    place: Place,
     progress: Progress | None,
 ) -> None:
-    shape, halo = target.shape, halo_of(groups)
-    whole = Block((range(shape[0]), *map(range, shape[2:])))
-    waiting, done = deque(blocks.split(whole, halo, shape, most_pixels)), 0
+    shape, halo = arrays["image"].shape, halo_of(groups)
+    slices = range(place.corner[0], place.corner[0] + target.shape[2])
+    whole = Block((range(shape[0]), slices, *map(range, shape[3:])))
+    # Frames that are only searched hold few planes, so a clip is cut between its frames first.
+    costly = (0, *halo[1:]) if any(group.plan.searched for group in groups) else halo
+    waiting, done = deque(blocks.split(whole, costly, shape, most_pixels)), 0
 
     def tick(share: float) -> None:
         if progress:
@@ -67,13 +72,13 @@ def _run_blocks(
 
     def filtered(block: Block) -> Array | None:
         """The block's result, unless it could be stored straight into the target."""
-        outer, part = block.grown(halo, shape), target[block.slices()]
+        outer, part = block.grown(halo, shape), target[block.slices(whole)]
         fetched = {name: backend.fetch(array[outer.slices()]) for name, array in arrays.items()}
         direct = backend.owns(target) and not in_place
         if not direct:
             part = backend.empty_like(fetched["image"][block.slices(outer)], target.dtype)
         own = [found for group in groups if (found := group.within(block.ranges[0]))]
-        run_groups(own, fetched, part, backend, _place(block, outer, origin), tick)
+        run_groups(own, fetched, part, backend, _place(block, outer, place.origin), tick)
         return None if direct else part
 
     unwritten: dict[Block, Array] = {}
@@ -82,8 +87,8 @@ def _run_blocks(
             tick(0)
             unwritten[waiting[0]] = filtered(waiting[0])
         except MemoryError:
-            most = waiting[0].grown(halo, shape).pixels // 2
-            parts = [part for big in waiting for part in blocks.split(big, halo, shape, most)]
+            most = waiting[0].grown(costly, shape).pixels // 2
+            parts = [part for big in waiting for part in blocks.split(big, costly, shape, most)]
             if len(parts) == len(waiting):
                 raise
             waiting = deque(parts)
@@ -94,7 +99,7 @@ def _run_blocks(
             if unwritten[block] is None:
                 del unwritten[block]
             elif not (in_place and any(map(block.grown(halo, shape).meets, waiting))):
-                backend.deliver(target[block.slices()], unwritten.pop(block))
+                backend.deliver(target[block.slices(whole)], unwritten.pop(block))
     if progress:
         progress(done, done)
 

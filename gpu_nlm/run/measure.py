@@ -27,7 +27,7 @@ def measure(call: Call, backend: Backend | None = None) -> np.ndarray:
 
     `backend` surveys an array on the host, where that is needed. By default the CPU does.
     """
-    image, mask, options = call.arrays["image"], call.arrays.get("mask"), call.options
+    image, options = call.arrays["image"], call.options
     data_range = options.data_range or (255.0 if image.dtype == np.uint8 else None)
     said, surveyed = _said(call), must_survey(call)
     if surveyed:
@@ -42,8 +42,7 @@ def measure(call: Call, backend: Backend | None = None) -> np.ndarray:
     else:
         rows = _given(call)
         rows["holes"] = has_holes(call.arrays, options.check_finite)
-        spread = None if data_range else _spans(image, mask, samples.MOST_PIXELS, rows)[1]
-        _set_scales(rows, data_range, spread, options.h)
+        _set_scales(rows, data_range, None if data_range else _spread(call, rows), options.h)
 
     # A device or Dask array is sampled only where the call has had to look at it anyway.
     looked = data_range is None or options.sigma is None or "sigma" in call.arrays
@@ -77,7 +76,9 @@ def estimated(call: Call, backend: Backend | None, pooled: bool) -> tuple[np.nda
             image, mask = to_host(image), mask if mask is None else to_host(mask)
     elif backend is None or is_lazy(image):
         backend = backends.on_host(options.threads)
-    subject = sampling.Subject(call.request.third_axis == "time", call.is_mosaic, pooled)
+    subject = sampling.Subject(
+        call.request.third_axis == "time", call.is_mosaic, pooled, call.last_frame
+    )
     finite = options.check_finite and image.dtype.kind == "f" and mask is None and not pooled
     sample = sampling.take(backend, image, mask, subject, finite)
     may_be_mosaic = options.mosaic == "auto" and call.request.third_axis != "volume"
@@ -173,8 +174,11 @@ def _sigmas(call: Call) -> np.ndarray | None:
         return np.full((1, 1), call.options.sigma)
     if (sigma_map := call.arrays.get("sigma")) is None:
         return call.sigmas
-    typical = []
-    for found in samples.tiles(sigma_map, call.arrays.get("mask"), 2**14, by_item=True):
+    if call.request.follows and getattr(sigma_map, "strides", (1,) * 5)[2] == 0:
+        sigma_map = sigma_map[:, :, :1]  # As when it is streamed.
+    mask, typical = call.arrays.get("mask"), []
+    mask = mask if mask is None else mask[:, :, : sigma_map.shape[2]]
+    for found in samples.tiles(sigma_map, mask, 2**14, by_item=True):
         # Most of the error lies where the noise is strong, so sigmas are weighted by variance.
         found = np.nan_to_num(found)
         largest = found.max((1, 3, 4), keepdims=True)
@@ -186,7 +190,19 @@ def _sigmas(call: Call) -> np.ndarray | None:
     return sigmas[:1] if (sigmas == sigmas[0]).all() else sigmas
 
 
-def _spans(array: Array, mask: Array | None, most_pixels: int, rows: np.ndarray) -> np.ndarray:
+def _spread(call: Call, rows: np.ndarray) -> np.ndarray:
+    spread = _spans(call, "image", samples.MOST_PIXELS, rows)[1]
+    if not call.request.follows:
+        return spread
+    # A clip may open on black. Its first frame is then all noise, and says nothing of the range.
+    return np.where(spread < 7 * rows["sigma"], 12 * rows["sigma"], spread)
+
+
+def _spans(call: Call, name: str, most_pixels: int, rows: np.ndarray) -> np.ndarray:
+    """Of a clip's first frame, so that they are the same when it is streamed."""
+    array, mask = call.arrays[name], call.arrays.get("mask") if name == "image" else None
+    if call.request.follows:
+        array, mask = array[:, :, :1], mask if mask is None else mask[:, :, :1]
     found = samples.tiles(array, mask, most_pixels, by_item=len(rows) > 1)
     return np.concatenate([samples.spans(several) for several in found], axis=1)
 
@@ -219,9 +235,7 @@ def _span_of(call: Call, name: str, rows: np.ndarray) -> np.ndarray:
     """The middle value and the spread of one of the call's arrays, where they matter."""
     if _is_stabilised(rows).all() or (name == "image" and must_survey(call)):
         return np.array([rows["middle"], rows["spread"]])
-    return _spans(
-        call.arrays[name], call.arrays.get("mask") if name == "image" else None, 2**12, rows
-    )
+    return _spans(call, name, 2**12, rows)
 
 
 @np.errstate(over="ignore")

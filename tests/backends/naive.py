@@ -37,6 +37,7 @@ def naive(
     pedestal=0.0,
     cutoff=0.0,
     even_patch=False,
+    absolute=False,
 ):
     """Arrays have axes (channel, z, y, x). `center` is a weight, or None for the largest."""
     patch, window = cube(patch_radius), cube(search_radius)
@@ -64,6 +65,9 @@ def naive(
             fade = math.exp(-sum((a / width) ** 2 for a, width in zip(o, falloff, strict=True)) / 2)
             kept = abs(norm(p) - norm(q)) <= prune
             weights[o] = kept * fade * math.exp(-max(distance - bias, 0) / h**2)
+            if absolute:
+                distance = g @ abs(patch_at(p) - patch_at(q)).mean(1)
+                weights[o] = math.exp(-((max(distance - bias, 0) / h**2) ** 2))
             weights[o] *= weights[o] >= cutoff
         largest = max(weights.values(), default=0.0)
         weights[0, 0, 0] = max(largest if center is None else center, 1e-8)

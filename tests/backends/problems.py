@@ -31,6 +31,7 @@ class Weights:
     pedestal: float = 0.0
     cutoff: float = 0.0
     even_patch: bool = False
+    absolute: bool = False
 
     @property
     def action(self):
@@ -41,6 +42,7 @@ class Weights:
             prunes=bool(np.any(np.less(self.prune, math.inf))),
             center_is_max=self.center is None,
             even_patch=self.even_patch,
+            absolute=self.absolute,
             **shape,
         )
 
@@ -72,9 +74,11 @@ def computed(name, work, *arrays):
     return found
 
 
-def change(name, nlm, planes):
+def change(name, nlm, planes, **structure):
+    action = replace(nlm.action, **structure)
+
     def work(backend, *held):
-        return backend.filter(nlm.action, nlm.strengths, Place(), Planes(*held), lambda _: None)
+        return backend.filter(action, nlm.strengths, Place(), Planes(*held), lambda _: None)
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "patch_radius=.* is too large")

@@ -69,6 +69,9 @@ CASES = {
         0,
     ),
     "cutoff, many channels": (flat(1, 1, 45.0, cutoff=0.6), (1, 70, 1, 4, 5), 0),
+    "absolute": (Weights((0, 2, 2), (1, 2, 2), 4.0, 2.0, absolute=True), (1, 3, 3, 9, 11), 0),
+    "absolute, many channels": (flat(1, 1, 4.0, bias=2.0, absolute=True), (1, 70, 1, 4, 5), 0),
+    "absolute, huge patch": (flat(20, 1, 4.0, bias=2.0, absolute=True), (1, 9, 1, 4, 5), 0),
     "time": (Weights((0, 1, 1), (1, 2, 2), 12.0, 450.0, **BNLM), (1, 1, 4, 9, 11), 0),
 }
 
@@ -82,6 +85,14 @@ def test_back_end_matches_the_reference(backend, case):
     assert_close(change(backend, nlm, planes), expected, allowance(nlm, planes))
     if case not in ("one pixel", "underflow", "all pruned"):
         assert abs(expected).max() > 20 * TOLERANCE
+
+
+@pytest.mark.parametrize("backend", ["cuda", "cpu"], indirect=True)
+@pytest.mark.parametrize(("patch", "channels"), [(1, 1), (1, 70), (20, 9)])
+def test_the_middle_slice_alone_is_as_in_the_whole(backend, patch, channels):
+    nlm, planes = Weights((0, patch, patch), (2, 1, 1), 30.0), inputs((1, channels, 5, 4, 5), 0)
+    found = change(backend, nlm, planes, middle_only=True)
+    assert_close(found[:, :, 2], change("numpy", nlm, planes)[:, :, 2], TOLERANCE)
 
 
 VARIED = ["batch", "separate values", "many channels patchwise", "volume", "huge patch, volume"]

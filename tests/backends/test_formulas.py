@@ -1,5 +1,6 @@
 """The arithmetic between a method's stages, and the blur."""
 
+import cv2
 import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter1d
@@ -22,8 +23,9 @@ CHANNELS = {
     "variance": ((3,), 1),
     "scale": ((1,), 1),
     "spare": ((3, 3, 1), 3),
+    "rescale": ((4, 1), 1),
 }
-OPTIONAL = {"mix": 2, "probe": 1, "choose": 2}
+OPTIONAL = {"mix": 2, "probe": 1, "choose": 2, "rescale": 1}
 """How many of the last operands may be absent."""
 
 
@@ -45,12 +47,32 @@ def operands_for(name):
 
 
 @pytest.mark.parametrize("backend", ["cuda", "cpu"], indirect=True)
-@pytest.mark.parametrize("name", FORMULAS)
+@pytest.mark.parametrize("name", [name for name in FORMULAS if "lab" not in name])
 def test_formula_matches_the_reference(backend, name):
     operands = operands_for(name)
     for absent in {0, OPTIONAL.get(name, 0)}:
         given = operands[: len(operands) - absent] + [None] * absent
         assert_close(applied(backend, name, given), applied("numpy", name, given), 1e-4)
+
+
+def test_lab_is_opencvs(backend):
+    """It rounds, so a few values may fall on the other side."""
+    bgr = np.random.default_rng(0).integers(0, 256, (60, 70, 3), "u1")
+    lab = cv2.cvtColor(bgr, cv2.COLOR_LBGR2Lab)
+
+    def found(name, channels, first, *images):
+        def work(on, *held):
+            return on.apply(Formula(name, channels), np.array([[first, 0, 0.0]]), Place(), *held)
+
+        planes = [np.moveaxis(image, -1, 0)[None, :, None].copy() for image in images]
+        return np.moveaxis(computed(backend, work, *planes)[0, :, 0], 0, -1)
+
+    ours = np.dstack([found("to_lab", 1, 0, bgr), found("to_lab", 2, 1, bgr)])
+    assert_close(ours, lab, 1)
+    assert np.mean(ours != lab) < 0.03
+    halves = lab[..., :1] / 2, lab[..., :1] / 2 + 0.3, lab[..., 1:] / 2, lab[..., 1:] / 2 - 0.3
+    back = (bgr + found("from_lab", 3, 0, bgr, *halves)).clip(0, 255)
+    assert_close(back, cv2.cvtColor(lab, cv2.COLOR_Lab2LBGR), 1.6)
 
 
 def test_the_probe_depends_on_the_place_in_the_image_alone():

@@ -13,8 +13,11 @@ from ..images import assert_close, noisy
 from .problems import computed
 
 FULL = Survey(16, 16)
-PLACES = np.array([(z, 3 * n, 5 * n, 1 + n % 2) for z in (0, 1) for n in range(6)], np.int32)
-ONE = np.array([[0, 0, 0, 1]], np.int32)
+PLACES = np.array(
+    [(z, 3 * n, 5 * n, 1 + n % 2, (1 - 2 * z) * (n > 3)) for z in (0, 1) for n in range(6)],
+    np.int32,
+)
+ONE = np.array([[0, 0, 0, 1, 0]], np.int32)
 
 
 def surveyed(name, pixels, survey=FULL, places=PLACES, mask=None, finite=False):
@@ -53,7 +56,9 @@ def test_statistics_match_the_reference(backend, code, survey, holes):
     for name in TILE.names:
         # The channels' mean is not exact in floats, so only its smooth statistics must agree.
         part = np.s_[..., :3] if name in ("gap", "ties", "at_low", "at_high") else ...
-        assert_close(found[name][part], expected[name][part], 1e-6 + 1e-4 * expected[name][part])
+        assert_close(
+            found[name][part], expected[name][part], 1e-6 + 1e-4 * abs(expected[name][part])
+        )
 
 
 def test_the_statistics_of_a_known_tile(backend):

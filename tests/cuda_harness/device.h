@@ -43,7 +43,8 @@ inline float fminf(float a, float b) { return a < b || b != b ? a : b; }
 inline float fmaxf(float a, float b) { return a > b || b != b ? a : b; }
 // The C library's own. Inline versions under these names would call themselves.
 extern "C" {
-float rintf(float), logf(float), expf(float), powf(float, float);
+float rintf(float), floorf(float), logf(float), expf(float), powf(float, float);
+float cbrtf(float), copysignf(float, float);
 double rint(double), fabs(double), fmin(double, double);
 }
 template <class T>

@@ -146,6 +146,7 @@ def test_every_kernel_is_clean_under_address_sanitizer():
         "[cuda-settings1-channels0]",
         "test_converting.py::test_any_strides_and_a_part_of_some_items[cuda]",
         "test_formulas.py::test_formula_matches_the_reference[choose-cuda]",
+        "test_following.py::test_it_matches_the_reference[a repeat and a cut-cuda]",
         "test_formulas.py::test_blur_is_a_mirrored_gaussian[cuda]",
     ]
     done = under_asan(*(f"tests/backends/{case}" for case in cases))

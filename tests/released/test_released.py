@@ -8,6 +8,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from gpu_nlm import denoise
+
 from ..images import assert_close, psnr, scene
 from . import cases, record
 
@@ -30,7 +32,8 @@ def assert_as_released(found, name):
     assert_close(np.nan_to_num(found), np.nan_to_num(expected), tolerance)
 
 
-IMPROVED = [name for name in cases.DENOISE if "best" in name or name in ("volume", "mask, volume")]
+STACKS = ("volume", "mask, volume", "time")
+IMPROVED = [name for name in cases.DENOISE if "best" in name or name in STACKS]
 """Our own presets may change, if they come no further from the clean image."""
 
 
@@ -43,10 +46,17 @@ def test_what_has_changed_agrees_across_back_ends(backend, name):
 
 def test_what_has_changed_is_no_worse():
     """Each image is hardly larger than one patch of a transform, and scatters by most of a dB."""
-    pairs = [(cases.denoised(name, "cpu"), RESULTS[f"denoise {name}"]) for name in IMPROVED]
+    flat = [name for name in IMPROVED if name != "time"]
+    pairs = [(cases.denoised(name, "cpu"), RESULTS[f"denoise {name}"]) for name in flat]
     gains = [psnr(now, scene(now.shape)) - psnr(then, scene(now.shape)) for now, then in pairs]
     assert np.mean(gains) > -0.02
     assert min(gains) > -1
+
+
+def test_frames_too_small_to_follow_still_gain_from_each_other():
+    """These are a third of a tile wide. `benchmarks.video` compares real clips with the release."""
+    alone, clean = denoise(cases.STACK, 15, batch_axis=0), scene(cases.STACK.shape)
+    assert psnr(cases.denoised("time", "cpu"), clean) > psnr(alone, clean) + 0.3
 
 
 @pytest.mark.parametrize("name", [name for name in cases.DENOISE if name not in IMPROVED])

@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from .. import motion
 from ..actions import (
     OPPONENT,
     STABILISERS,
     Blur,
     Conversion,
     Filter,
+    Follow,
     Formula,
     Level,
     Load,
@@ -19,10 +21,10 @@ from ..actions import (
     Wiener,
     exponents,
 )
-from ..interface import Array, Backend, Leaves, Place, Planes, Tick
+from ..interface import Array, Backend, Clip, Leaves, Place, Planes, Tick
 from ..reference.survey import all_finite
 from ..statistics import TILE, Survey, Surveyed, tables
-from . import compiling, scratch, searching, wiener_layout
+from . import compiling, following_layout, scratch, searching, wiener_layout
 from .threads import TASK_PIXELS, Work, available_cores, share_out
 
 
@@ -134,6 +136,36 @@ class Cpu(Backend):
             np.float32(strengths["locality"][0]),
         )
         return change
+
+    def follow(self, follow: Follow, strengths: np.ndarray, place: Place, clip: Clip) -> np.ndarray:
+        items, channels, _, *sides = clip.values.shape
+        levels, origins = [clip.guide], [place.origin[1:]]
+        while len(levels) < motion.LEVELS:
+            levels.append(self._halved(levels[-1], origins[-1]))
+            origins.append((origins[-1][0] // 2, origins[-1][1] // 2))
+        arrays = [*levels, clip.values, clip.valid, clip.scale]
+        result = np.empty((items, channels + 1, len(clip.wanted), *sides), np.float32)
+        counts = list(map(motion.tile_count, origins[0], sides))
+        rows = scratch.cut(items, (len(clip.wanted), *counts), (1, 1, counts[1]))
+        self._run(
+            Work("following.follow_tiles", rows, lambda: following_layout.allocate(channels), 64),
+            result,
+            following_layout.describe(arrays, origins + origins[:1] * 3),
+            _for_each_item(strengths.astype(np.float64), items),
+            clip.wanted.start,
+            follow.frames,
+        )
+        return result
+
+    def _halved(self, planes: np.ndarray, origin: tuple[int, int]) -> np.ndarray:
+        sides = list(map(motion.halved, origin, planes.shape[3:]))
+        half = np.empty((*planes.shape[:3], *sides), np.float32)
+        frames = [array.reshape(-1, *array.shape[3:]) for array in (half, planes)]
+        work = Work(
+            "matching.halve_rows", scratch.runs(len(frames[0]), sides[0], 256), task_pixels=1024
+        )
+        self._run(work, *frames, *(int(start % 2) for start in origin))
+        return half
 
     def shrink(
         self, wiener: Wiener, strengths: np.ndarray, place: Place, planes: Planes

@@ -133,6 +133,6 @@ def _quick_cache(function: Callable[..., Any]) -> Any:
 @functools.cache
 def _fingerprint() -> int:
     folder = Path(__file__).parent
-    constants = ("actions.py", "statistics.py", "reference/stabilisers.py", "reference/trees.py")
-    files = [*sorted(folder.glob("*.py")), *(folder.parent / name for name in constants)]
+    constants = ("actions", "motion", "statistics", "reference/stabilisers", "reference/trees")
+    files = [*sorted(folder.glob("*.py")), *(folder.parent / f"{name}.py" for name in constants)]
     return zlib.crc32(b"".join(file.read_bytes() for file in files))

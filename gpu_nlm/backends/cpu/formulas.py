@@ -10,12 +10,15 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from ..actions import KNEE, TO_XYZ
 from .decorators import inlined
 from .tiles import mirrored
 from .vector import address
 
 Floats: TypeAlias = np.ndarray
 Operands: TypeAlias = tuple[Floats, ...]
+
+ROWS_TO_XYZ, ROWS_TO_BGR = (tuple(map(tuple, m)) for m in (TO_XYZ, np.linalg.inv(TO_XYZ)))
 
 
 @inlined
@@ -147,6 +150,60 @@ def spare(runs: np.ndarray, _: Floats, result: Floats, k: Floats, a: Operands) -
             for i in range(run[2]):
                 own = min((sigma[i] * scale[i] * scale[i]) ** 2, one)
                 out[i] = change[i] * (own * (one + floor) / (own + floor))
+
+
+def rescale(runs: np.ndarray, _: Floats, result: Floats, k: Floats, a: Operands) -> None:
+    for run in runs:
+        out, left = line(result, run, 0), line(a[0], run, -1)
+        for i in range(run[2]):
+            out[i] = np.float32(1) / np.sqrt(np.sqrt(left[i]))
+        if a[1].shape[1]:
+            scale = line(a[1], run, 0)
+            for i in range(run[2]):
+                out[i] *= scale[i]
+
+
+@inlined
+def dot(row: tuple[float, ...], a: float, b: float, c: float) -> float:
+    return row[0] * a + row[1] * b + row[2] * c
+
+
+@inlined
+def lab_root(level: float) -> float:
+    share = np.rint(8 * level) / 2040
+    return share ** (1 / 3) if share > KNEE**3 else share / (3 * KNEE**2) + 4 / 29
+
+
+@inlined
+def lab_cube(root: float) -> float:
+    return 255 * (root * root * root if root > KNEE else 3 * KNEE**2 * (root - 4 / 29))
+
+
+def to_lab(runs: np.ndarray, _: Floats, result: Floats, k: Floats, a: Operands) -> None:
+    for run in runs:
+        blue, green, red = line(a[0], run, 0), line(a[0], run, 1), line(a[0], run, 2)
+        first, last = line(result, run, 0), line(result, run, -1)
+        for i in range(run[2]):
+            y = lab_root(dot(ROWS_TO_XYZ[1], blue[i], green[i], red[i]))
+            if k[run[0], 0]:
+                x = lab_root(dot(ROWS_TO_XYZ[0], blue[i], green[i], red[i]))
+                z = lab_root(dot(ROWS_TO_XYZ[2], blue[i], green[i], red[i]))
+                first[i], last[i] = np.rint(128 + 500 * (x - y)), np.rint(128 + 200 * (y - z))
+            else:
+                first[i] = np.rint(296 * y - 40.8)
+
+
+def from_lab(runs: np.ndarray, _: Floats, result: Floats, k: Floats, a: Operands) -> None:
+    for run in runs:
+        item = run[0]
+        for pixel in range(run[1], run[1] + run[2]):
+            first, second = (item, 0, pixel), (item, 1, pixel)
+            middle = (np.rint(a[1][first] + a[2][first]) / 2.55 + 16) / 116
+            x = lab_cube(middle + (np.rint(a[3][first] + a[4][first]) - 128) / 500)
+            z = lab_cube(middle - (np.rint(a[3][second] + a[4][second]) - 128) / 200)
+            for channel in range(result.shape[1]):
+                level = dot(ROWS_TO_BGR[channel], x, lab_cube(middle), z) if channel < 3 else 255.0
+                result[item, channel, pixel] = level - a[0][item, channel, pixel]
 
 
 def blur(

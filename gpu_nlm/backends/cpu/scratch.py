@@ -95,6 +95,7 @@ class Variant(NamedTuple):
     patchwise: tuple[int, ...]
     prunes: tuple[int, ...]
     scaled: tuple[int, ...]
+    absolute: tuple[int, ...]
 
 
 class Scratch(NamedTuple):
@@ -155,7 +156,8 @@ def long_sign(source: np.dtype, target: np.dtype) -> bool | None:
 def variant(nlm: Filter, scaled: bool) -> Variant:
     common = nlm.is_box and nlm.patch_radius in ((0, 1, 1), (0, 2, 2), (0, 3, 3), (1, 1, 1))
     depth, _, across = nlm.patch_radius if common else (0, 0, 0)
-    return Variant._make((0,) * n for n in (depth, across, nlm.patchwise, nlm.prunes, scaled))
+    lengths = depth, across, nlm.patchwise, nlm.prunes, scaled, nlm.absolute
+    return Variant._make((0,) * length for length in lengths)
 
 
 def switches(nlm: Filter) -> tuple[np.float32, bool, bool]:
@@ -172,6 +174,7 @@ def for_filter(
     no part, so it changes no bit of the result.
     """
     items, channels, depth, height, width = shape
+    first, depth = (depth // 2, 1) if nlm.middle_only else (0, depth)
     halo_z, halo_y, halo_x = nlm.halo
     margin = 2 * halo_x - nlm.search_radius[2]
     widest = (PITCH - max(nlm.search_radius[2], LINE)) // LINE * LINE
@@ -188,6 +191,7 @@ def for_filter(
             break
 
     tiles = cut(items, (depth, height, width), (slices, rows, row - margin))
+    tiles = tiles + np.array([0, first, 0, 0, 0, 0, 0], tiles.dtype) if first else tiles
 
     # Strips overhang the rows that matter, and rows are read a little before their start. What is
     # read or written there reaches no pixel that is kept.

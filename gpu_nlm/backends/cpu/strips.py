@@ -7,6 +7,7 @@ their outermost rows in common, and that core is summed once.
 `m` points at a thread's scratch memory and `s` is its layout. `at` is a place within a volume.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +32,8 @@ from .vector import (
     where_less,
 )
 
+LN2 = math.log(2)
+
 
 class Patch(NamedTuple):
     """Its fields are constants for the common patches, so that loops over them unroll."""
@@ -39,6 +42,7 @@ class Patch(NamedTuple):
     y: int
     x: int
     box: bool
+    absolute: bool
 
 
 class Strip(NamedTuple):
@@ -72,8 +76,8 @@ class Group(NamedTuple):
 @inlined
 def patch_of(s: Scratch, f: Weighting, v: Variant) -> Patch:
     if len(v.across):
-        return Patch(len(v.deep), len(v.across), len(v.across), True)
-    return Patch(s.patch_z, s.patch_y, s.patch_x, f.box)
+        return Patch(len(v.deep), len(v.across), len(v.across), True, len(v.absolute) > 0)
+    return Patch(s.patch_z, s.patch_y, s.patch_x, f.box, len(v.absolute) > 0)
 
 
 @inlined
@@ -106,6 +110,10 @@ def gaps(m: Memory, at: int, jump: int, below: int) -> Vector:
 def squares_down(m: Memory, s: Scratch, p: Patch, top: int, jump: int, depth: int) -> Vector:
     """Squared differences in one plane of the patch, summed from its top row."""
     total = splat(-0.0)  # Adding to this costs nothing.
+    if p.absolute:
+        for k in range(2 * p.y + 1):
+            total += magnitude(gaps(m, top + k * PITCH, jump, PITCH))
+        return total
     if p.box and p.y:
         for k in range(p.y):
             a = gaps(m, top + (2 * k + 1) * PITCH, jump, 0)
@@ -163,7 +171,10 @@ def weigh(m: Memory, s: Scratch, f: Weighting, v: Variant, strip: Strip) -> None
                 scales = both_scales(m, s.scale + at + LANES, strip.jump)
                 distance *= scales * scales
             exponent = fma(distance, f.gain, f.lift + strip.fade)
-            ahead = pushed(ahead, where_less(exponent, strip.fade, exponent, strip.fade))
+            exponent = where_less(exponent, strip.fade, exponent, strip.fade)
+            if len(v.absolute):
+                exponent = fma(exponent * exponent, -LN2, 0.0)
+            ahead = pushed(ahead, exponent)
             store(m, strip.weights + x, weight)
 
 

@@ -23,7 +23,7 @@ MEAN, GAP, AT_LOW, AT_HIGH, VALID, TIES, KURTOSIS, CALM, FIRST_BAND = (
 FLOATS = 8 + BANDS
 """In a TILE, after its two doubles."""
 
-TILE, TOTAL, MASKED = (index * AREA for index in range(3))
+TILE, TOTAL, MASKED, OTHER = (index * AREA for index in range(4))
 """Places among the doubles. MASKED is 0, or NaN at a pixel that is masked out."""
 
 
@@ -220,20 +220,24 @@ def survey_tiles(
     columns = channels + 1 if channels > 1 else 1
     start, stop, held = runs[0, 1], runs[-1, 1] + runs[-1, 2], 0
     for tile in range(start, stop):
-        item, at = tile // len(places), tile % len(places) * 4
-        stride = address(places)[at + 3]
+        item, at = tile // len(places), tile % len(places) * 5
+        stride, apart = address(places)[at + 3], address(places)[at + 4]
         for i in range(area):
             d[TOTAL + i] = d[MASKED + i] = 0.0
         if mask is not None:
-            for channel in range(mask.channels):
-                read_tile(d, mask, corner(mask, item, channel, address(places), at), stride, size)
+            for turn in range(mask.channels * (2 if apart else 1)):
+                first = corner(mask, item, turn % mask.channels, address(places), at)
+                read_tile(d, mask, first + turn // mask.channels * apart * mask.z, stride, size)
                 for i in range(area):
                     d[MASKED + i] += 0.0 if d[TILE + i] else math.nan
         for column in range(columns):
             if column < channels:
-                read_tile(
-                    d, pixels, corner(pixels, item, column, address(places), at), stride, size
-                )
+                first = corner(pixels, item, column, address(places), at)
+                read_tile(d, pixels, first, stride, size)
+                if apart:
+                    read_tile(moved(d, OTHER), pixels, first + apart * pixels.z, stride, size)
+                    for i in range(area):
+                        d[TILE + i] -= d[OTHER + i]
                 for i in range(area):
                     d[TILE + i] += d[MASKED + i]
                     d[TOTAL + i] += d[TILE + i] * (1 / channels)

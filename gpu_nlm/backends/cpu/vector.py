@@ -202,6 +202,20 @@ def pushed(_: Any, block: Any, row: Any) -> Any:
 
 
 @intrinsic
+def summed(_: Any, block: Any) -> Any:
+    """All its lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = args[0]
+        while (half := vector.type.count // 2) > 0:
+            parts = (_pick(builder, vector, vector, range(at, at + half)) for at in (0, half))
+            vector = builder.fadd(*parts)
+        return builder.extract_element(vector, _INT(0))
+
+    return types.float32(_block), generate
+
+
+@intrinsic
 def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
     """a * b + c, in one instruction where the processor has one."""
     return _kind(a, b, c)(a, b, c), _lanewise(_llvm("fmuladd"))

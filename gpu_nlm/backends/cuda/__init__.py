@@ -18,6 +18,7 @@ from ..actions import (
     Blur,
     Conversion,
     Filter,
+    Follow,
     Formula,
     Level,
     Load,
@@ -39,7 +40,7 @@ from ..interface import (
     warn_once,
 )
 from ..reference import Reference
-from . import arguments, launches, lending, looking, machine, startup, tiles
+from . import arguments, following, launches, lending, looking, machine, startup, tiles
 from .arguments import (
     LEVELLING,
     LOADING,
@@ -223,6 +224,7 @@ class Cuda(Backend):
         self.launch(launches.LEVELS, shape, levelling, grid, noisy, sigma)
         return sigma
 
+    follow = following.follow
     survey = looking.survey
     extremes = looking.extremes
 
@@ -256,6 +258,8 @@ class Cuda(Backend):
             return [launch.kernel for launch in steps]
         if isinstance(action, Tree):
             return [launch.kernel for launch in launches.for_leaves(action.nlm)]
+        if isinstance(action, Follow):
+            return following.KERNELS
         return [_SINGLE_KERNELS[type(action)]]
 
     def budget(self, wanted: int) -> int:

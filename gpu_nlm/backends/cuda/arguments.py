@@ -22,6 +22,7 @@ from ..actions import (
     exponents,
 )
 from ..interface import Array
+from ..motion import LEVELS
 
 _SHAPE: list[Any] = [("items", "i4"), ("depth", "i4"), ("height", "i4"), ("width", "i4")]
 SHAPE = np.dtype(_SHAPE)
@@ -85,6 +86,16 @@ LEVELLING = np.dtype(
         ("quarter", "f4"),
     ]
 )
+HALVING = np.dtype([*_SHAPE, ("top", "i4"), ("left", "i4")])
+EXTENT = np.dtype([(name, "i4") for name in ("height", "width", "top", "left")])
+FOLLOWING = np.dtype(
+    [
+        *_SHAPE,
+        *((name, "i4") for name in ("clip_depth", "first", "reach")),
+        *((f"{name}_channels", "i4") for name in ("guide", "value", "valid")),
+        ("levels", EXTENT, LEVELS),
+    ]
+)
 SURVEYING = np.dtype(
     [
         *((name, "i4") for name in ("places", "channels", "mask_channels", "tall", "wide")),
@@ -126,6 +137,10 @@ def _by_value(one: np.ndarray) -> np.ndarray:
 @functools.lru_cache(1024)
 def struct(dtype: np.dtype, *fields: Any) -> np.ndarray:
     return _by_value(np.array([fields], dtype))
+
+
+def following(fields: tuple[int, ...], levels: list[tuple[int, int, int, int]]) -> np.ndarray:
+    return _by_value(np.array([(*fields, levels)], FOLLOWING))
 
 
 @functools.lru_cache(256)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import motion
 from ..actions import Conversion, Filter, Radii, Wiener
 from ..statistics import SIDE
 from . import tiles
@@ -44,6 +45,7 @@ STRENGTHS = ("table", "common")
 FOLD = Launch("fold.cu", "fold_slices", ("parts", "change"))
 BLUR = Launch("blur.cu", "blur_axis")
 LEVELS = Launch("levels.cu", "map_levels")
+HALVE = Launch("halve.cu", "halve_frames")
 
 
 class Reads(NamedTuple):
@@ -111,6 +113,14 @@ def for_formula(name: str) -> Launch:
 @functools.lru_cache(256)
 def for_filter(nlm: Filter, reads: Reads, device: Device) -> tuple[Launch, ...]:
     """The launches for a whole batch."""
+    steps = _for_sweeps(nlm, reads, device)
+    if not (nlm.absolute or nlm.middle_only):
+        return steps
+    rare = _options(ABSOLUTE=nlm.absolute, MIDDLE_ONLY=nlm.middle_only)[len(OPTIONS) :]
+    return tuple(step._replace(options=step.options + rare) for step in steps)
+
+
+def _for_sweeps(nlm: Filter, reads: Reads, device: Device) -> tuple[Launch, ...]:
     steps = _for_norms(nlm)
     read = (*STRENGTHS, "guide", "values", "norms", "scale", "totals")
 
@@ -146,6 +156,14 @@ def for_leaves(nlm: Filter) -> tuple[Launch, ...]:
     lists = ("pixels", "homes", "starts", "candidates", "locality")
     last = Launch("leaves.cu", "filter_leaves", ("common", *planes, *lists, "change"))
     return *_for_norms(nlm), last
+
+
+@functools.cache
+def for_following() -> Launch:
+    numbers = {name: value for name, value in vars(motion).items() if name.isupper()}
+    options = _options(**{n: f"{v}f" if isinstance(v, float) else v for n, v in numbers.items()})
+    area, tile = motion.REGION**2, (motion.TILE, motion.TILE)
+    return Launch("follow.cu", "follow_tiles", (), options, tile, area // 4, 4 * area)
 
 
 @functools.cache

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..actions import CENTER_FLOOR, Action, Filter
 from ..interface import Backend, Place, Planes, Tick
-from . import convert, formulas, leaves, levels, survey, trees, wiener
+from . import convert, following, formulas, leaves, levels, survey, trees, wiener
 from .patches import blur, by_item, mirror, patch_sum, shifted
 
 
@@ -39,6 +39,7 @@ class Reference(Backend):
     store = staticmethod(convert.store)
     grow = staticmethod(trees.grow)
     filter_leaves = staticmethod(leaves.filter_leaves)
+    follow = staticmethod(following.follow)
     shrink = staticmethod(wiener.shrink)
     blur = staticmethod(blur)
     level = staticmethod(levels.level)
@@ -65,11 +66,13 @@ def weights(
     offsets = [o for o in itertools.product(*(range(-r, r + 1) for r in window)) if any(o)]
     for done, offset in enumerate(offsets, 1):
         both_scales = shifted(scale, window, offset) * own_scale
-        squares = (shifted(extended, window, offset) - own) ** 2
-        distance = patch_sum(squares.mean(1, keepdims=True), taps) * both_scales**2
+        power = 1 if nlm.absolute else 2
+        gaps = abs(shifted(extended, window, offset) - own) ** power
+        distance = patch_sum(gaps.mean(1, keepdims=True), taps) * both_scales**2
         fade = 0.5 * ((offset / s["falloff"]) ** 2).sum(-1)
         with np.errstate(over="ignore", under="ignore"):
-            weight = np.exp(-np.maximum(distance - s["bias"], 0) / s["h"] / s["h"] - fade)
+            excess = np.maximum(distance - s["bias"], 0) / s["h"] / s["h"]
+            weight = np.exp(-(excess**2 if nlm.absolute else excess) - fade)
         if nlm.prunes:
             # Tombari and Di Stefano's eq. 6, with the difference of norms where eq. 7 has squares.
             weight[abs(shifted(norm, window, offset) - own_norm) * both_scales > s["prune"]] = 0

@@ -4,7 +4,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..actions import Formula
+from ..actions import FORMULAS, KNEE, TO_XYZ, Formula
 from ..interface import Place
 from .patches import by_item
 
@@ -18,7 +18,10 @@ def apply(formula: Formula, strengths: np.ndarray, place: Place, *operands: Any)
 
 
 def mix(k: Numbers, *terms: np.ndarray | None) -> Any:
-    return sum(share * term for share, term in zip(k, terms, strict=True) if term is not None)
+    """Of as many channels as the first term has."""
+    first: Any = terms[0]
+    given = [(share, term) for share, term in zip(k, terms, strict=True) if term is not None]
+    return sum(share * term[:, : first.shape[1]] for share, term in given)
 
 
 def mask(_: Numbers, values: np.ndarray, valid: np.ndarray) -> np.ndarray:
@@ -78,7 +81,30 @@ def spare(k: Numbers, change: np.ndarray, sigma: np.ndarray, scale: np.ndarray) 
     return change * np.fmin(own * (1 + k[0]) / (own + k[0]), 1)
 
 
-_BY_NAME: dict[str, Any] = {
-    function.__name__: function
-    for function in (mix, mask, fill, unmask, probe, risk, choose, variance, scale, spare)
-}
+def rescale(_: Numbers, followed: np.ndarray, scale: np.ndarray | None) -> np.ndarray:
+    """The `scale` for the noise that `Follow` has left."""
+    return followed[:, -1:] ** -0.25 * (1 if scale is None else scale)
+
+
+def to_lab(k: Numbers, bgr: np.ndarray) -> np.ndarray:
+    """CIELAB as OpenCV holds it in 8 bits: lightness alone, or a and b where k[0] is 1.
+
+    To agree with it, XYZ is rounded to an eighth of a level, and 2.55 * 116 to 296.
+    """
+    xyz = np.rint(8 * np.einsum("ij,nj...->in...", TO_XYZ, bgr[:, :3]))[:, :, None] / 2040
+    x, y, z = np.where(xyz > KNEE**3, np.cbrt(xyz), xyz / (3 * KNEE**2) + 4 / 29)
+    lab = [128 + 500 * (x - y), 128 + 200 * (y - z)] if k[0].any() else [296 * y - 40.8]
+    return np.rint(np.concatenate(lab, 1))
+
+
+def from_lab(_: Numbers, bgr: np.ndarray, *lab: np.ndarray) -> np.ndarray:
+    """The change to `bgr`, from those to its 8-bit Lab. A fourth channel becomes 255."""
+    lightness, colours = np.rint(lab[0] + lab[1]), np.rint(lab[2] + lab[3]) - 128
+    y = (lightness / 2.55 + 16) / 116
+    roots = np.concatenate([y + colours[:, :1] / 500, y, y - colours[:, 1:] / 200], 1)
+    xyz = np.where(roots > KNEE, roots**3, 3 * KNEE**2 * (roots - 4 / 29))
+    found = np.einsum("ij,nj...->ni...", np.linalg.inv(TO_XYZ), 255 * xyz)
+    return np.concatenate([found - bgr[:, :3], 255 - bgr[:, 3:]], 1)
+
+
+_BY_NAME: dict[str, Any] = {name: globals()[name] for name in FORMULAS}

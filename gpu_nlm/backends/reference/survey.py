@@ -12,9 +12,11 @@ def survey(
 ) -> Surveyed:
     tiles = np.zeros((len(pixels), len(places), survey.columns(pixels.shape[1])), TILE)
     for item, found in enumerate(tiles):
-        values = cut(survey, places, pixels[item]).astype(float)
-        if mask is not None:
-            values = np.where(cut(survey, places, mask[item]).all(1, keepdims=True), values, np.nan)
+        own_mask = None if mask is None else mask[item]
+        values = _values(survey, places, pixels[item], own_mask)
+        if (apart := places[:, 4] != 0).any():
+            others = places[apart] + np.outer(places[apart, 4], [1, 0, 0, 0, 0])
+            values[apart] -= _values(survey, others, pixels[item], own_mask)
         if pixels.shape[1] > 1:
             values = np.concatenate([values, (values / pixels.shape[1]).sum(1, keepdims=True)], 1)
         _measure(survey, values, found)
@@ -27,9 +29,18 @@ def all_finite(pixels: np.ndarray) -> bool:
 
 def cut(survey: Survey, places: np.ndarray, pixels: np.ndarray) -> np.ndarray:
     """The tiles of one item, with axes (place, channel, y, x)."""
-    z, y, x, step = places.T[..., None, None]
+    z, y, x, step = places.T[:4, :, None, None]
     down, across = np.ogrid[: survey.tall, : survey.wide]
     return pixels[:, z, y + step * down, x + step * across].swapaxes(0, 1)
+
+
+def _values(
+    survey: Survey, places: np.ndarray, pixels: np.ndarray, mask: np.ndarray | None
+) -> np.ndarray:
+    values = cut(survey, places, pixels).astype(float)
+    if mask is None:
+        return values
+    return np.where(cut(survey, places, mask).all(1, keepdims=True), values, np.nan)
 
 
 def _measure(survey: Survey, values: np.ndarray, found: np.ndarray) -> None:

@@ -32,6 +32,7 @@ def other_variants(device):
         "thin volume",
         "huge patch",
         "many channels patchwise",
+        "absolute",
     ]
     found = [
         launch
@@ -39,6 +40,7 @@ def other_variants(device):
         for launch in launches.for_filter(nlm.action, Reads(shape[1], values, values > 0), device)
     ]
     found += [*launches.for_leaves(CASES["batch"][0].action), launches.BLUR, launches.LEVELS]
+    found += [launches.HALVE, launches.for_following()]
     found += [
         launches.for_wiener(Wiener(5), True, scaled=True),
         *map(launches.for_formula, FORMULAS),
@@ -110,6 +112,8 @@ STRUCTS = [
         launches.for_wiener(Wiener(2), False, False),
         {"Bank": arguments.BANK, "Spectrum": arguments.SPECTRUM},
     ),
+    (launches.HALVE, {"Halving": arguments.HALVING}),
+    (launches.for_following(), {"Following": arguments.FOLLOWING}),
     (launches.LEVELS, {"Levelling": arguments.LEVELLING}),
     (launches.for_survey(U1, None), {"Surveying": arguments.SURVEYING, "Tile": TILE}),
     (launches.for_extremes(U1, "float32"), {"Walk": arguments.WALK}),

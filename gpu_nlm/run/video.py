@@ -1,0 +1,224 @@
+"""Denoises frames as they come, as `time_axis` would, and holds only those that it still needs."""
+
+import itertools
+from collections import deque
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arrays import borrowing, layout
+from ..arrays.memory import is_lazy, library_of
+from ..backends.interface import Array
+from ..noise.scenes import Scenes
+from ..plan.options import Options
+from . import execute
+from .call import Call, borrow_call
+from .complete import Outcome, fill, groups_for
+from .engine import Engine
+from .lanes import Receive, lane_for
+from .measure import has_holes, measure, must_survey
+
+ENDLESS = 2**30
+"""The frames that a map of the noise is taken to cover."""
+
+
+class Frame(NamedTuple):
+    """What is kept of one beside its pixels."""
+
+    original: Any
+    borrowed: Array
+    """For its shape, type and order alone, as the source may have reused its memory."""
+    holes: bool
+
+
+def stream(engine: Engine, options: Options, frames: Iterable[Any]) -> Iterator[Outcome]:
+    """An error in the source or in a frame is raised after the results of the frames before it."""
+    video, remaining = Video(engine, options), iter(frames)
+    try:
+        while True:
+            try:
+                video.add(next(remaining))
+            except StopIteration:
+                break
+            except Exception:
+                yield from video.outcomes(ended=True)
+                raise
+            yield from video.outcomes()
+        yield from video.outcomes(ended=True)
+    finally:
+        video.close()
+
+
+class Video:
+    """Call `add` with each frame, and take the `outcomes` after each."""
+
+    def __init__(self, engine: Engine, options: Options) -> None:
+        self._engine, self._options = engine, options
+        self._added = self._queued = 0
+        self._frames: dict[int, Frame] = {}
+        self._pending: deque[tuple[Receive, list[Frame], np.ndarray]] = deque()
+        self._scenes: list[Scenes] = []
+
+    def add(self, original: Any) -> None:
+        if is_lazy(original):
+            original = original.compute()
+        with borrowing.callers_stream(original):
+            frame = borrowing.borrow(original, f"frame {self._added}")
+            if not self._added:
+                self._start(original, frame)
+            self._check(original, frame)
+            planar = frame[(None,) * (5 - frame.ndim)]
+            holes = borrowing.is_masked(original) or (
+                self._said is not None and has_holes({"image": planar}, self._options.check_finite)
+            )
+        if isinstance(original, np.ndarray) and (holes or original.itemsize > 8):
+            original = original.copy()  # Handing back reads its mask, or its long floats.
+        self._frames[self._added] = Frame(original, frame, holes)
+        with self._lane.turn():
+            self._lane.put(self._added, frame)
+            if self._said is None:
+                self._survey()
+            borrowing.done_with(original, frame)
+        self._added += 1
+
+    def outcomes(self, ended: bool = False) -> Iterator[Outcome]:
+        """Those that are ready, or at the end all that remain."""
+        while self._queued < self._added and (
+            ended or self._added - self._queued >= self._reach + self._step
+        ):
+            self._queue(range(self._queued, min(self._queued + self._step, self._added)))
+            while len(self._pending) > self._lane.in_flight:
+                yield from self._received()
+        while ended and self._pending:
+            yield from self._received()
+
+    def close(self) -> None:
+        if self._added:
+            self._lane.close()
+
+    def _start(self, original: Any, frame: Array) -> None:
+        self._options = _for_a_clip(self._options, frame.shape)
+        self._kind = _kind_of(original, frame)
+        twice = library_of(frame).broadcast_to(frame, (2, *frame.shape))
+        self.first = call = self._call(twice, [Frame(original, frame, False)] * 2)
+        """A call on the first frame, which says how the clip is taken."""
+        self._backend = self._engine.backend(borrowing.device_of(frame))
+        self._said = None if must_survey(call) else measure(call)
+        rows = self._said
+        if rows is None:  # The reach is the same for any noise that may be found.
+            any_noise = replace(self._options, sigma=1.0, noise=None, check_finite=False)
+            rows = measure(call._replace(options=any_noise))
+        groups = groups_for(call.request, rows)
+        self._reach = max(execute.halo_of(groups)[0], 1)
+        # A window that stands still filters the frames of its halo too, so it takes more at once.
+        wasteful = any(group.plan.halo[0] and not group.plan.searched for group in groups)
+        self._step = 2 * self._reach if wasteful else 1
+        self._lane = lane_for(self._backend, original, frame, self._reach, self._step)
+
+    def _check(self, original: Any, frame: Array) -> None:
+        if (kind := _kind_of(original, frame)) != self._kind:
+            raise ValueError(
+                f"Frame {self._added} is {kind}, but the first was {self._kind}. "
+                "Start a new video where the frames change."
+            )
+
+    def _call(self, pixels: Array, frames: list[Frame]) -> Call:
+        """`pixels` has time as its first axis."""
+        time, mask = self._options.time_axis or 0, None
+        if any(borrowing.is_masked(frame.original) for frame in frames):
+            masks = [np.ma.getmask(frame.original) for frame in frames]
+            mask = ~np.stack([np.broadcast_to(one, pixels.shape[1:]) for one in masks], time)
+        return borrow_call(library_of(pixels).moveaxis(pixels, 0, time), self._options, mask=mask)
+
+    def _window(self, wanted: range) -> Call:
+        return self._call(self._lane.frames(wanted), [self._frames[index] for index in wanted])
+
+    def _survey(self) -> None:
+        call = self._window(range(max(self._added - 1, 0), self._added + 1))
+        rows = measure(call._replace(last_frame=True), self._backend)
+        rows["extent"][:, 0] = ENDLESS
+        holes = bool(rows["holes"].any())
+        self._frames[self._added] = self._frames[self._added]._replace(holes=holes)
+        self._scenes = self._scenes or [Scenes() for _ in rows]
+        for item, scenes in enumerate(self._scenes):
+            scenes.add(rows[item : item + 1])
+
+    def _queue(self, wanted: range) -> None:
+        around = range(
+            max(wanted.start - self._reach, 0), min(wanted.stop + self._reach, self._added)
+        )
+        holes = any(self._frames[index].holes for index in around)
+        with self._lane.turn():
+            call, pixels = self._window(around), self._lane.frames(wanted)
+            results = library_of(pixels).empty(pixels.shape, call.dtype)
+            target = call.layout.planar(
+                library_of(pixels).moveaxis(results, 0, call.options.time_axis)
+            )
+            for items, frames, rows in self._alike(wanted):
+                rows = rows.copy()
+                rows["holes"] = holes
+                fill(
+                    target[items, :, frames.start - wanted.start : frames.stop - wanted.start],
+                    {name: array[items] for name, array in call.arrays.items()},
+                    call.request,
+                    rows,
+                    self._backend,
+                    origin=(around.start, 0, 0),
+                    first=frames.start - around.start,
+                )
+            receive = self._lane.send_back(results)
+        self._pending.append((receive, [self._frames[index] for index in wanted], rows))
+        self._queued = wanted.stop
+        self._frames = {i: f for i, f in self._frames.items() if i >= wanted.stop - self._reach}
+
+    def _alike(self, wanted: range) -> Iterator[tuple[slice, range, np.ndarray]]:
+        """Items and frames that have the same measurements, and those."""
+        if self._said is not None:
+            yield slice(None), wanted, self._said
+        for item, scenes in enumerate(self._scenes):
+            items = slice(item, item + 1) if len(self._scenes) > 1 else slice(None)
+            start = wanted.start
+            for _, group in itertools.groupby([scenes.next() for _ in wanted], id):
+                rows = list(group)
+                yield items, range(start, start + len(rows)), rows[0]
+                start += len(rows)
+
+    def _received(self) -> Iterator[Outcome]:
+        receive, frames, rows = self._pending.popleft()
+        outcomes, dtype = [], self._options.dtype
+        for frame, pixels in zip(frames, receive(), strict=True):
+            like = frame.original
+            with borrowing.callers_stream(like):
+                target, tensor = borrowing.new_result(like, frame.borrowed, self.first.dtype)
+                target[...] = pixels
+                result = borrowing.hand_back(target if tensor is None else tensor, like, dtype)
+            outcomes.append(Outcome(result, rows))
+        return iter(outcomes)
+
+
+def _kind_of(original: Any, frame: Array) -> str:
+    device = borrowing.device_of(original)
+    return f"{frame.dtype.name} {frame.shape}" + ("" if device is None else f" on device {device}")
+
+
+def _for_a_clip(options: Options, shape: tuple[int, ...]) -> Options:
+    """Unless they name a time axis, the options count the axes of one frame."""
+    if options.time_axis is not None:
+        if not -len(shape) - 1 <= options.time_axis <= len(shape):
+            raise ValueError(
+                f"time_axis={options.time_axis} is out of range for frames of {shape}."
+            )
+        return options
+    if layout.of_image(shape, *options.axes).third_axis:
+        raise ValueError(
+            f"A frame needs 2 spatial axes, but shape {shape} has 3. "
+            "Name any others with channel_axis and batch_axis."
+        )
+    moved: dict[str, Any] = {
+        name: axis + 1
+        for name in ("channel_axis", "batch_axis")
+        if isinstance(axis := getattr(options, name), int) and axis >= 0
+    }
+    return replace(options, time_axis=0, **moved)
