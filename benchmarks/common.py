@@ -2,6 +2,7 @@
 
 import argparse
 import platform
+import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
@@ -71,6 +72,15 @@ def race(runners: dict[str, Callable[[], Any]], rounds: int) -> dict[str, float]
             runner()
             best[name] = min(best[name], time.perf_counter() - start)
     return best
+
+
+def peak_megabytes(*command: object) -> float:
+    # A child's peak starts at its parent's size, so a small process stands between.
+    code = (
+        "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True); "
+        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    )
+    return int(subprocess.check_output([sys.executable, "-c", code, *map(str, command)])) / 1024
 
 
 def processor() -> str:

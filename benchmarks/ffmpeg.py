@@ -1,4 +1,4 @@
-"""FFmpeg's nlmeans filter as a peer. Its time includes starting the process."""
+"""FFmpeg's filters as peers. Their time includes starting the process."""
 
 import shutil
 import subprocess
@@ -31,3 +31,11 @@ def nlmeans(image: np.ndarray, strength: float, sizes: str = "", threads: int = 
     ]
     done = subprocess.run(command, input=image.tobytes(), capture_output=True, check=True)
     return np.frombuffer(done.stdout, np.uint8).reshape(image.shape)
+
+
+def filtered(frames: np.ndarray, filter: str) -> np.ndarray:
+    """Gray bytes with axes (frame, y, x), through a filter in FFmpeg's own syntax."""
+    raw, size = ["-f", "rawvideo", "-pix_fmt", "gray"], f"{frames.shape[2]}x{frames.shape[1]}"
+    command = ["ffmpeg", "-v", "error", *raw, "-s", size, "-i", "-", "-vf", filter, *raw, "-"]
+    done = subprocess.run(command, input=frames.tobytes(), capture_output=True, check=True)
+    return np.frombuffer(done.stdout, np.uint8).reshape(frames.shape)

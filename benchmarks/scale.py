@@ -13,7 +13,17 @@ from skimage import data
 
 import gpu_nlm
 
-from .common import Targets, as_bytes, parser, processor, psnr, race, table, with_noise
+from .common import (
+    Targets,
+    as_bytes,
+    parser,
+    peak_megabytes,
+    processor,
+    psnr,
+    race,
+    table,
+    with_noise,
+)
 from .stacks import panned, phantom
 
 NOISY = as_bytes(with_noise(data.camera(), 25))
@@ -23,15 +33,6 @@ DENOISE_ROWS = """
 import sys, numpy, gpu_nlm
 gpu_nlm.denoise(numpy.random.default_rng(0).integers(0, 255, (int(sys.argv[1]), 10240), "u1"))
 """
-
-
-def peak_megabytes(*command: object) -> float:
-    # A child's peak starts at its parent's size, so a small process stands between.
-    code = (
-        "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True); "
-        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
-    )
-    return int(subprocess.check_output([sys.executable, "-c", code, *map(str, command)])) / 1024
 
 
 def peak_of_the_command(source: Path, target: Path) -> float:

@@ -12,7 +12,7 @@ COPY pyproject.toml README.md LICENSE /source/
 COPY gpu_nlm /source/gpu_nlm
 COPY kernels /source/kernels
 RUN python3 -m venv /opt/gpu-nlm \
-    && /opt/gpu-nlm/bin/pip install --no-cache-dir "/source[cuda${CUDA},nifti]"
+    && /opt/gpu-nlm/bin/pip install --no-cache-dir "/source[cuda${CUDA},all]"
 
 FROM ${BASE}
 COPY --from=build /opt/gpu-nlm /opt/gpu-nlm

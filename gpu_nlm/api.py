@@ -3,12 +3,14 @@
 from collections.abc import Sequence
 from typing import Any, Literal
 
+from .arrays import names
 from .arrays.borrowing import callers_stream
 from .arrays.foreign import outside_graphs
 from .denoiser import Denoiser
 from .noise.measurements import model_of
 from .noise.model import NoiseModel
 from .plan.options import Options
+from .run import labels
 from .run.call import borrow_call
 from .run.measure import estimated
 from .run.progress import Progress
@@ -62,6 +64,7 @@ def denoise(
     ----------
     image : array
         An image or a volume of integers or floats: NumPy, CuPy, PyTorch, Dask or any DLPack array.
+        An xarray comes back as one, and its dimensions' names settle any axis left open.
     sigma : float, array or NoiseModel, optional
         The standard deviation of white Gaussian noise: one number, one for each channel or batch
         item, or a map. None estimates the noise of each batch item: its kind, its level, and how
@@ -197,6 +200,8 @@ def estimate_noise(
         noise=noise,
         mosaic=mosaic,
     )
+    options = labels.options_for(image, options)
+    image, mask = names.bare(image), names.bare(mask, image)
     with callers_stream(image):
         rows, _ = estimated(borrow_call(image, options, mask=mask), None, pooled=True)
     return model_of(rows[0])

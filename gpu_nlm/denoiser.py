@@ -1,13 +1,15 @@
 """A denoiser with fixed settings, for many images."""
 
 import functools
+from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, Literal
 
+from .arrays import names
 from .arrays.borrowing import callers_stream
 from .arrays.foreign import outside_graphs
 from .plan.options import NAMES_OF_OPTIONS, checked, integer
-from .run import video
+from .run import labels, video
 from .run.call import Call, borrow_call
 from .run.complete import Outcome
 from .run.engine import Engine
@@ -61,9 +63,14 @@ class Denoiser:
         out: Any = None,
     ) -> Any:
         """Denoise one array. The arguments are those of `denoise`."""
+        options, labelled = self._options, image
+        if names.is_xarray(image):
+            options = labels.options_for(image, options)
+            image, guide, mask = (names.bare(array, labelled) for array in (image, guide, mask))
         with reporting(progress) as report, callers_stream(image):
-            call = borrow_call(image, self._options, guide, mask, report)
-            return self._engine.complete(call, out).result
+            call = borrow_call(image, options, guide, mask, report)
+            result = self._engine.complete(call, names.bare(out)).result
+        return names.labelled(result, labelled) if out is None else out
 
     @outside_graphs
     def map(self, frames: Iterable[Any]) -> Iterator[Any]:
@@ -73,8 +80,9 @@ class Denoiser:
         Each is copied as it is read, so the source may reuse its buffer. An error is raised where
         its frame's result would have come, after all earlier results.
         """
-        outcomes = self._engine.map(map(self._borrowed, frames))
-        return _results(outcomes)
+        originals: deque[Any] = deque()
+        calls = map(self._borrowed, _noting(iter(frames), originals))
+        return _results(self._engine.map(calls), originals)
 
     @outside_graphs
     def video(self, frames: Iterable[Any]) -> Iterator[Any]:
@@ -88,17 +96,27 @@ class Denoiser:
         uploaded once, and copying overlaps computing. An error in the source or in a frame ends the
         clip, and is raised after all earlier results.
         """
-        return _results(video.stream(self._engine, self._options, iter(frames)))
+        originals: deque[Any] = deque()
+        outcomes = video.stream(self._engine, self._options, _noting(iter(frames), originals))
+        return _results(outcomes, originals)
 
     def _borrowed(self, frame: Any) -> Call:
-        with callers_stream(frame):
-            return borrow_call(frame, self._options)
+        options = labels.options_for(frame, self._options)
+        with callers_stream(array := names.bare(frame)):
+            return borrow_call(array, options)
 
 
-def _results(outcomes: Iterator[Outcome]) -> Iterator[Any]:
+def _noting(frames: Iterator[Any], originals: deque[Any]) -> Iterator[Any]:
+    """Keep each xarray until its result needs its labels."""
+    for frame in frames:
+        originals.append(frame if names.is_xarray(frame) else None)
+        yield frame
+
+
+def _results(outcomes: Iterator[Outcome], originals: deque[Any]) -> Iterator[Any]:
     following = outside_graphs(lambda: next(outcomes, None))
     while outcome := following():
-        yield outcome.result
+        yield names.labelled(outcome.result, originals.popleft())
 
 
 def _checked_devices(devices: Any) -> Any:

@@ -11,7 +11,7 @@ import click
 from .. import __version__
 
 COMMANDS = {
-    "denoise": ("denoise", "Denoise files, folders or a Zarr array."),
+    "denoise": ("denoise", "Denoise images, volumes and videos."),
     "estimate": ("estimate", "Measure the noise in files."),
     "evaluate": ("evaluate", "Measure the error against a clean image."),
     "sweep": ("evaluate", "Plot that error as settings vary."),
@@ -36,14 +36,14 @@ class Group(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         from ..backends.interface import BackendError
         from ..io import FileError
-        from .text import printable
+        from .text import printable, reason_for
 
         try:
             return super().invoke(ctx)
         except BrokenPipeError:
             raise  # click ends quietly.
         except (BackendError, FileError, ValueError, TypeError, OSError, MemoryError) as error:
-            raise click.ClickException(printable(str(error) or type(error).__name__)) from error
+            raise click.ClickException(printable(reason_for(error))) from error
 
 
 @click.group(
@@ -56,9 +56,9 @@ def group() -> None:
 
 def main() -> None:
     def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-        from .text import printable
+        from .text import printable, with_flags
 
-        click.echo(f"Warning: {printable(message)}", err=True)
+        click.echo(f"Warning: {printable(with_flags(message))}", err=True)
 
     warnings.showwarning = show_warning
     # As process 1 in a container, a program that has no handler ignores `docker stop`.

@@ -1,83 +1,55 @@
 """Takes many files through the filter, with reading and writing beside the filtering."""
 
 import itertools
-import sys
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
-import click
-import numpy as np
-
 from .. import io
-from ..io.picture import Picture
-from ..io.retyping import retyped
-from ..plan.options import Options
+from ..io import sets, video
+from ..io.formats import NAMED, Format
+from ..io.picture import Part, Picture
 from ..run.call import Call, borrow_call
 from ..run.complete import Outcome
 from ..run.engine import Engine
-from ..run.progress import BAR_DELAY
-from . import parts, preview
-from .paths import Pair
-from .text import describe, printable
+from . import converting, parts, preview
+from .order import Order
+from .paths import Job
+from .report import FILE_ERRORS, Report
+from .text import describe
 
 AHEAD = 2
 """Files being read, and files being written, while one is filtered."""
-
-FILE_ERRORS = (io.FileError, ValueError, TypeError, MemoryError)
 
 
 @dataclass
 class File:
     """A file between reading and writing."""
 
-    pair: Pair
+    job: Job
     picture: Picture
+    format: Format
+    """The output's."""
     arranged: list[parts.Arranged]
     calls: list[Call]
-    outcomes: list[Outcome] = field(default_factory=list)
+    results: list[Part] = field(default_factory=list)
+    descriptions: list[str] = field(default_factory=list)
+    preview: Any = None
 
 
 class Batch:
     """Reads on some threads, filters through `Engine.map`, and writes on others."""
 
-    def __init__(self, options: Options, max_megapixels: float, quiet: bool, files: int) -> None:
-        from tqdm import tqdm
+    def __init__(self, order: Order, report: Report) -> None:
+        self.order, self.report = order, report
 
-        self.options, self.max_megapixels, self.quiet = options, max_megapixels, quiet
-        self.companions: dict[str, Picture] = {}
-        self.preview: Path | None = None
-        """Where to draw the first file that is written."""
-        self.written = self.failed = 0
-        self.bar = tqdm(
-            total=files,
-            delay=BAR_DELAY,
-            leave=False,
-            disable=quiet,
-            mininterval=0.1 if sys.stderr.isatty() else 5,
-            bar_format="{percentage:3.0f}%|{bar}| {elapsed}<{remaining}",
-        )
-
-    def say(self, message: str, problem: bool = False) -> None:
-        if self.quiet and not problem:
-            return
-        if not self.quiet and sys.stderr.isatty() and self.bar.format_dict["elapsed"] >= BAR_DELAY:
-            self.bar.write(printable(message), sys.stderr if problem else sys.stdout)
-        else:
-            click.echo(printable(message), err=problem)
-
-    def fail(self, pair: Pair, reason: object) -> None:
-        self.failed += 1
-        self.say(f"Error: {pair.source}: {str(reason) or 'out of memory'}", problem=True)
-
-    def run(self, pairs: list[Pair]) -> None:
+    def run(self, jobs: list[Job]) -> None:
         pool = ThreadPoolExecutor(2 * AHEAD)
         writing: deque[tuple[File, Future[None]]] = deque()
         try:
-            for file in self._filtered(self._loaded(pairs, pool)):
+            for file in self._filtered(self._loaded(jobs, pool)):
                 writing.append((file, pool.submit(self._write, file)))
                 while writing and (len(writing) > AHEAD or writing[0][1].done()):
                     self._report(*writing.popleft())
@@ -86,37 +58,54 @@ class Batch:
         finally:
             pool.shutdown(cancel_futures=True)
 
-    def _loaded(self, pairs: list[Pair], pool: ThreadPoolExecutor) -> Iterator[File]:
-        reading = deque(pool.submit(self._load, pair) for pair in pairs[:AHEAD])
-        for index, pair in enumerate(pairs):
-            reading.extend(pool.submit(self._load, p) for p in pairs[index + AHEAD :][:1])
+    def _loaded(self, jobs: list[Job], pool: ThreadPoolExecutor) -> Iterator[File]:
+        reading = deque(pool.submit(self._load, job) for job in jobs[:AHEAD])
+        for index, job in enumerate(jobs):
+            reading.extend(pool.submit(self._load, j) for j in jobs[index + AHEAD :][:1])
             try:
                 yield reading.popleft().result()
             except FILE_ERRORS as error:
-                self.fail(pair, error)
-                self.bar.update()
+                self.report.fail(job, error)
+                self.report.advance(1)
 
-    def _load(self, pair: Pair) -> File:
-        picture = io.read(pair.source, self.max_megapixels)
-        arranged = [parts.arrange(part, self.options) for part in picture.parts]
-        if self.options.dtype:
-            picture = retyped(picture, self.options.dtype)
-        io.check_fits(picture, pair.target)
+    def _load(self, job: Job) -> File:
+        order, (source, *others), (target, *further) = self.order, job.sources, job.targets
+        if video.is_video(target):
+            raise io.FileError(f"it is no video, and {target} is for video. Name an image with -o.")
+        if others:
+            picture = sets.read(job.sources, order.max_megapixels)
+        else:
+            picture = io.read(source, order.max_megapixels)
+        picture.history = order.history
+        format = NAMED[picture.format] if further else io.format_for(picture, source, target)
+        if others and not further:
+            sets.as_one(picture, format)
+
+        dtypes = converting.prepare(picture, format, order.options.dtype)
+        # A guide and a preview are in real units, so the image must be too.
+        real = "guide" in order.companions or order.preview is not None
+        arranged = [
+            parts.arrange(part, order.options, dtype, real)
+            for part, dtype in zip(picture.parts, dtypes, strict=True)
+        ]
         calls = [
             borrow_call(
                 a.array, a.options, progress=self._tracker(1 / len(arranged)), **self._beside(a, i)
-            )
+            )._replace(zero=-a.scale[1] / a.scale[0])
             for i, a in enumerate(arranged)
         ]
-        return File(pair, picture, arranged, calls)
+        return File(job, picture, format, arranged, calls)
 
-    def _beside(self, arranged: parts.Arranged, index: int) -> dict[str, np.ndarray]:
+    def _beside(self, arranged: parts.Arranged, index: int) -> dict[str, Any]:
         """The arrays that go with a part, arranged as it is."""
-        return {
-            name: parts.companion(picture.parts[min(index, len(picture.parts) - 1)], self.options)
-            for name, picture in self.companions.items()
+        beside = {
+            name: parts.companion(
+                picture.parts[min(index, len(picture.parts) - 1)], self.order.options
+            )
+            for name, picture in self.order.companions.items()
             if not arranged.part.bilevel
         }
+        return beside | {"mask": arranged.within(beside.get("mask"))}
 
     def _tracker(self, share: float) -> Any:
         shown = 0.0
@@ -124,7 +113,7 @@ class Batch:
         def track(done: int, total: int) -> None:
             nonlocal shown
             step, shown = share * done / total - shown, share * done / total
-            self.bar.update(min(step, self.bar.total - self.bar.n))
+            self.report.advance(step)
 
         return track
 
@@ -140,42 +129,55 @@ class Batch:
         remaining = calls()
         if (first := next(remaining, None)) is None:
             return
-        engine = Engine(self.options)
-        self.say(f"Back end: {engine.backend().describe()}")
-        remaining = itertools.chain([first], remaining)
+        engine = Engine(self.order.options)
+        self.report.starting_on(engine.backend().describe())
+        remaining = itertools.chain(iter([first]), remaining)
+        del first  # Or the first file would be held to the end.
         while True:
             try:
                 for outcome in engine.map(remaining):
-                    started[0].outcomes.append(outcome)
-                    if len(started[0].outcomes) == len(started[0].calls):
+                    self._take(started[0], outcome)
+                    del outcome  # So that a writer has its memory.
+                    if len(started[0].results) == len(started[0].calls):
                         yield started.popleft()
                 return
             except FILE_ERRORS as error:
-                self.fail(started.popleft().pair, error)
+                self.report.fail(started.popleft().job, error)
                 remaining = calls()
 
+    def _take(self, file: File, outcome: Outcome) -> None:
+        arranged, call = file.arranged[len(file.results)], file.calls[len(file.results)]
+        if self.order.preview and not self.report.written and not file.results:
+            file.preview = preview.draw(call, outcome)
+        if arranged.changes(outcome.result):
+            file.picture.original = None
+        if arranged.part.bilevel and not arranged.part.role:
+            is_map = file.picture.format == "tiff" and "georeferencing" in file.picture.own
+            what = "a map of classes" if is_map else "bilevel"
+            file.descriptions.append(f"{what}, so copied unchanged")
+        elif not arranged.part.role:
+            method = describe(call, outcome.measurements, arranged.scale)
+            file.descriptions.append(f"{self.order.options.preset}, {method}")
+        file.results.append(arranged.restored(outcome.result))
+
     def _write(self, file: File) -> None:
-        pairs = zip(file.arranged, file.outcomes, strict=True)
-        file.picture.parts = [arranged.restored(outcome.result) for arranged, outcome in pairs]
-        io.write(file.picture, file.pair.target)
+        file.picture.parts, job = file.results, file.job
+        if len(job.targets) == 1:
+            return io.write(file.picture, job.targets[0], file.format)
+        missing = [
+            path if self.order.overwrite or not path.exists() else None for path in job.targets
+        ]
+        sets.write_each(file.picture, job.sources, missing)
 
     def _report(self, file: File, writing: Future[None]) -> None:
         try:
             writing.result()
         except FILE_ERRORS as error:
-            return self.fail(file.pair, error)
-        self.written += 1
-        done = [
-            "bilevel, so copied unchanged"
-            if arranged.part.bilevel
-            else f"{self.options.preset}, {describe(call, outcome.measurements)}"
-            for arranged, call, outcome in zip(
-                file.arranged, file.calls, file.outcomes, strict=True
-            )
-        ]
-        self.say(f"{file.pair.source} -> {file.pair.target}: {'; '.join(dict.fromkeys(done))}")
-        if self.preview and self.written == 1:
-            preview.write(file.calls[0], file.outcomes[0], self.preview)
-            self.say(f"Preview of {file.pair.source}: {self.preview}")
-        for note in file.picture.notes:
-            self.say(f"Note: {file.pair.source}: {note}.", problem=True)
+            return self.report.fail(file.job, error)
+        is_first = not self.report.written
+        pixels = sum(call.image.size // call.request.channels for call in file.calls)
+        how = "; ".join(dict.fromkeys(file.descriptions))
+        self.report.done(file.job, how, pixels, file.picture.notes)
+        if self.order.preview and is_first:
+            preview.save(file.preview, self.order.preview)
+            self.report.say(f"Preview of {file.job.source_name}: {self.order.preview}")

@@ -17,8 +17,8 @@ from ..plan.method import method_for
 from ..plan.options import CHOICES, Options
 from ..run.call import borrow_call
 from ..run.measure import measure
-from . import figures, flags, trial
-from .text import describe
+from . import figures, flags, helping, trial
+from .text import describe, with_flags
 
 SWEPT = ("patch_radius", "search_radius", "h", "center_weight", "patch_sigma", "prune")
 LABELS = {
@@ -45,7 +45,7 @@ def _shared_flags(command: Callable[..., None]) -> Callable[..., None]:
     )(command)
 
 
-@click.command()
+@click.command(cls=helping.Grouped, examples="gpu-nlm evaluate truth.png --sigma 20 -o figure.png")
 @_shared_flags
 def evaluate(
     clean: Path,
@@ -74,10 +74,13 @@ def evaluate(
         f"noisy:    {_line({'psnr': case.psnr(case.noisy)})}\ndenoised: {_line(outcome.figures)}"
     )
     if reason := outcome.figures["not_split_because"]:
-        click.echo(reason)
+        click.echo(with_flags(reason))
 
 
-@click.command()
+@click.command(
+    cls=helping.Grouped,
+    examples="gpu-nlm sweep truth.png --sigma 20 --vary h --vary prune=5,10,inf -o curves.png",
+)
 @_shared_flags
 @click.option(
     "--vary",

@@ -1,11 +1,18 @@
-"""Turns what a file says about its axes into an array and options, and the result back."""
+"""Turns what a file says about its axes and values into an array and options, and back."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
+from ..arrays import layout
 from ..io.picture import Part
 from ..plan.options import Options
+
+IN_UNITS = ("sigma", "h", "prune", "overlap", "data_range")
+"""The settings that are in the file's real units."""
+PIECE = 2**20
 
 
 @dataclass(frozen=True)
@@ -17,50 +24,117 @@ class Arranged:
     options: Options
     order: list[int]
     """The part's axes, in the order that `array` has them before any were merged."""
+    valid: np.ndarray | None = None
+    """Where the file has data. It broadcasts to `array`."""
+    scale: tuple[float, float] = (1, 0)
+    """From `array` to real values."""
+    dtype: str | None = None
+    """What the real values are to be written as. With None they are stored as they were."""
+
+    def within(self, mask: np.ndarray | None) -> Any:
+        """Where both the file and the user's mask let pixels take part."""
+        if mask is None or self.valid is None:
+            return self.valid if mask is None else mask
+        axes = layout.of_image(self.array.shape, *self.options.axes)
+        both = np.broadcast_to(self.valid, self.array.shape).copy()
+        axes.planar(both)[...] &= layout.spread_over("mask", mask != 0, both.shape, axes)
+        return both
+
+    def changes(self, result: np.ndarray) -> bool:
+        if self.part.bilevel:
+            return False
+        return any(not np.array_equal(a, b) for a, b in _pieces(result, self.array))
 
     def restored(self, result: np.ndarray) -> Part:
-        if self.part.bilevel:
-            return self.part
-        colour = _colour(self.part)
-        result = result.reshape(colour.transpose(self.order).shape).transpose(
-            np.argsort(self.order)
-        )
-        bits = None if self.options.dtype else self.part.bits
-        if bits:
-            result = np.minimum(result, 2**bits - 1)
-        if not (self.part.alpha and self.part.axes):
-            return replace(self.part, pixels=result, bits=bits)
-        samples = self.part.axes.index("S")
-        alpha = np.split(self.part.pixels, [-self.part.alpha], samples)[1]
-        if self.part.premultiplied:
-            result = np.minimum(
-                result, np.maximum(alpha.take([0], samples), colour).astype(result.dtype)
+        """`result` is used up. Where the type stays, the part's own pixels are written over."""
+        part = self.part
+        if part.bilevel:
+            return part
+        old = _colour(part)
+        result = result.reshape(old.transpose(self.order).shape).transpose(np.argsort(self.order))
+        if part.premultiplied and part.axes:  # No colour may become brighter than its alpha.
+            samples = part.axes.index("S")
+            alpha = np.split(part.pixels, [-part.alpha], samples)[1].take([0], samples)
+            result = np.minimum(result, np.maximum(alpha, old).astype(result.dtype))
+        done = self._target(result)
+        for new, filtered, stored in _pieces(_colour(done), result, old):
+            values = self._converted(filtered, done)
+            if part.nodata and done.nodata:
+                values = _apart_from_nodata(values, stored, part, done)
+            new[...] = values
+        return done
+
+    def _target(self, result: np.ndarray) -> Part:
+        part = self.part
+        if self.dtype is None:
+            return part if part.pixels.flags.writeable else replace(part, pixels=part.pixels.copy())
+        if result.dtype == self.dtype and not part.alpha:
+            pixels = result
+        else:
+            pixels = (
+                part.pixels.astype(self.dtype) if part.alpha else np.empty_like(result, self.dtype)
             )
-        pixels = np.concatenate([result, alpha], samples, dtype=result.dtype, casting="unsafe")
-        return replace(self.part, pixels=pixels, bits=bits)
+        done = replace(part, pixels=pixels, bits=None, scale=(1, 0), nodata=None)
+        if part.nodata:
+            ends = _as_type(_real(np.array(part.nodata), part.scale), pixels.dtype)
+            done = replace(done, nodata=(ends.min().item(), ends.max().item()))
+        return done
+
+    def _converted(self, filtered: np.ndarray, done: Part) -> np.ndarray:
+        if self.scale != done.scale:
+            filtered = (_real(filtered, self.scale) - done.scale[1]) / done.scale[0]
+        values = _as_type(filtered, done.pixels.dtype)
+        return np.minimum(values, 2**done.bits - 1) if done.bits else values
 
 
-def arrange(part: Part, options: Options) -> Arranged:
+def arrange(part: Part, options: Options, dtype: str | None = None, real: bool = False) -> Arranged:
+    """A scaled part is filtered as it is stored, which saves memory, unless `real` is asked for."""
     if part.bilevel:  # There is nothing to do, but it keeps its place in the queue.
         return Arranged(part, np.zeros((1, 1)), Options(sigma=0), [])
-    pixels, axes = _colour(part), part.axes
+    pixels, scale, valid = _colour(part), part.scale, _valid(part)
+    if scale != (1, 0):
+        needs_zero = scale[1] != 0 and options.noise in ("poisson", "rician", "speckle")
+        if real or needs_zero or scale[0] <= 0:
+            pixels, scale = _real(pixels, scale, np.result_type(pixels.dtype, np.float32)), (1, 0)
+        wide = np.result_type(pixels.dtype, np.float32).name
+        whole = dtype and np.dtype(dtype).kind != "f" and scale[0] == 1 and scale[1] % 1 == 0
+        options = _in_stored_units(options, scale[0])
+        options = replace(options, dtype=wide if dtype and not whole else None)
     if part.bits and options.data_range is None:
         options = replace(options, data_range=2**part.bits - 1)
     if part.mosaic and options.mosaic == "auto":
         options = replace(options, mosaic=True)
+
+    order, shape, options = _axes(part.axes, pixels.shape, options)
+    if valid is not None:
+        valid = np.broadcast_to(valid, pixels.shape).transpose(order).reshape(shape)
+    return Arranged(
+        part, pixels.transpose(order).reshape(shape), options, order, valid, scale, dtype
+    )
+
+
+def companion(part: Part, options: Options) -> np.ndarray:
+    """A guide's or a mask's samples, arranged as an image with the same axes would be."""
+    return arrange(replace(part, bilevel=False), options, real=True).array
+
+
+def _axes(
+    axes: str | None, shape: tuple[int, ...], options: Options
+) -> tuple[list[int], tuple[int, ...], Options]:
+    """An order of the axes, the shape once the outer ones are merged, and options that fit."""
     if axes is None or options.names_axes:
         if axes and "S" in axes and options.channel_axis == "auto":
             options = replace(options, channel_axis=axes.index("S"))
-        return Arranged(part, pixels, options, list(range(pixels.ndim)))
+        return list(range(len(shape))), shape, options
 
     # The samples of a pixel are filtered together. Pages and a microscope's channels are not.
-    sizes = dict(zip(axes, pixels.shape, strict=True))
+    sizes = dict(zip(axes, shape, strict=True))
     third = next((letter for letter in "ZT" if sizes.get(letter, 1) > 1), "")
     inner = [axes.index(letter) for letter in third + "YXS" if letter in axes]
     order = [axis for axis in range(len(axes)) if axis not in inner] + inner
-    array = pixels.transpose(order).reshape(-1, *(pixels.shape[axis] for axis in inner))
     options = replace(options, batch_axis=0, channel_axis=-1 if "S" in axes else None)
-    return Arranged(part, array, replace(options, time_axis=1 if third == "T" else None), order)
+    merged = (-1, *(shape[axis] for axis in inner))
+    return order, merged, replace(options, time_axis=1 if third == "T" else None)
 
 
 def _colour(part: Part) -> np.ndarray:
@@ -69,6 +143,73 @@ def _colour(part: Part) -> np.ndarray:
     return np.split(part.pixels, [-part.alpha], part.axes.index("S"))[0]
 
 
-def companion(part: Part, options: Options) -> np.ndarray:
-    """A guide's or a mask's samples, arranged as an image with the same axes would be."""
-    return arrange(replace(part, bilevel=False), options).array
+def _valid(part: Part) -> np.ndarray | None:
+    if not part.nodata:
+        return part.valid
+    pixels = _colour(part)
+    valid = np.empty_like(pixels, bool)
+    for flags, values in _pieces(valid, pixels):
+        flags[...] = ~_is_nodata(values, part)
+    if part.valid is not None:
+        valid &= part.valid
+    return None if valid.all() else valid
+
+
+def _is_nodata(values: np.ndarray, part: Part) -> np.ndarray:
+    least, most = part.nodata or (1, 0)
+    return (values >= least) & (values <= most)
+
+
+def _apart_from_nodata(values: np.ndarray, stored: np.ndarray, old: Part, new: Part) -> np.ndarray:
+    """A measurement that lands on nodata moves just off it, on the side that it came from."""
+    landed = _is_nodata(values, new) & ~_is_nodata(stored, old)
+    if new.nodata and landed.any():
+        ends = np.array(new.nodata, values.dtype)
+        if values.dtype.kind == "f":
+            below, above = np.nextafter(ends, np.array([-np.inf, np.inf], values.dtype))
+        else:
+            below, above = ends[:1] - 1, ends[1:] + 1
+        upwards = _real(stored[landed], old.scale) > _real(ends[:1], new.scale)
+        if values.dtype.kind != "f":  # Not past the end of the type.
+            upwards = (upwards | (below > ends[0])) & (above > ends[1])
+        values[landed] = np.where(upwards == (new.scale[0] > 0), above, below)
+    return values
+
+
+def _in_stored_units(options: Options, slope: float) -> Options:
+    changed: dict[str, Any] = {
+        name: tuple(v / slope for v in value) if isinstance(value, tuple) else value / slope
+        for name in IN_UNITS
+        if (value := getattr(options, name)) is not None
+    }
+    locality = options.locality and options.locality / slope**2
+    return replace(options, locality=locality, **changed)
+
+
+def _real(values: np.ndarray, scale: tuple[float, float], dtype: Any = np.float64) -> np.ndarray:
+    if scale == (1, 0):
+        return values
+    real = values.astype(dtype)
+    real *= scale[0]
+    real += scale[1]
+    return real
+
+
+def _as_type(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    if values.dtype.name != dtype.name and dtype.kind != "f":
+        values = np.rint(np.nan_to_num(values)).clip(np.iinfo(dtype).min, np.iinfo(dtype).max)
+    return values.astype(dtype, copy=False)
+
+
+def _pieces(*arrays: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
+    """Matching views that are small enough for temporary arrays not to count."""
+    first = arrays[0]
+    if first.size <= PIECE:
+        yield arrays
+        return
+    axis = max(
+        (a for a in range(first.ndim) if first.shape[a] > 1), key=lambda a: abs(first.strides[a])
+    )
+    count = min(first.shape[axis], -(-first.size // PIECE))
+    for views in zip(*(np.array_split(array, count, axis) for array in arrays), strict=True):
+        yield from _pieces(*views)

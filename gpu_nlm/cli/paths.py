@@ -8,51 +8,113 @@ from pathlib import Path
 from typing import NamedTuple
 
 from .. import io
+from ..io import FileError, formats, sets, stores, video
+from ..io.atomic import is_pipe
 
 
 class Pair(NamedTuple):
     source: Path
     target: Path
+    found: bool = False
+    """In a folder, and not named by the user."""
 
 
-def pair_up(inputs: Sequence[Path], output: str) -> tuple[list[Pair], list[Path]]:
-    """The pairs, and the files in folders that are passed over for not being images.
+class Job(NamedTuple):
+    """One file, or the several that hold one image. Those go to one file, or each to its own."""
+
+    sources: tuple[Path, ...]
+    targets: tuple[Path, ...]
+    found: bool = False
+
+    @property
+    def kind(self) -> str:
+        """ "zarr", "hdf5" and "video" are streamed, and a "picture" is read whole."""
+        source = self.sources[0]
+        if stores.is_zarr(source):
+            return "zarr"
+        if stores.is_hdf5(source):
+            return "hdf5"
+        is_video = video.is_video(source) or is_pipe(source)
+        unknown = formats.by_suffix(source) is None
+        return "video" if is_video or (unknown and video.is_video(self.targets[0])) else "picture"
+
+    @property
+    def source_name(self) -> str:
+        return _name(self.sources)
+
+    @property
+    def target_name(self) -> str:
+        return _name(self.targets)
+
+
+def _name(paths: tuple[Path, ...]) -> str:
+    return f"{paths[0]} and {len(paths) - 1} more" if len(paths) > 1 else str(paths[0])
+
+
+def jobs_for(inputs: Sequence[Path], output: str) -> tuple[list[Job], list[Path]]:
+    """The jobs, and the files in folders that are skipped for not being images.
 
     A folder's tree is mirrored under the output, below its own name if there are other inputs.
     """
     target = Path(output)
-    names_folder = target.is_dir() or output.endswith(("/", os.sep))
-    one_file = len(inputs) == 1 and not inputs[0].is_dir()
-    if one_file and not names_folder and (target.suffix or target.exists()):
-        io.check_writable(target)
-        return [Pair(inputs[0], target)], []
-    if not names_folder and (target.exists() or io.has_image_suffix(target)):
-        raise ValueError(f"Several files cannot be written to {target}. Name a folder with -o.")
+    names_folder = output != "-" and (target.is_dir() or output.endswith(("/", os.sep)))
+    names_file = not names_folder and (target.exists() or _has_known_ending(target))
+    to_file = not inputs[0].is_dir() and (names_file or (target.suffix and not names_folder))
+    if len(inputs) == 1 and (to_file or stores.is_zarr(inputs[0])):
+        return [Job((inputs[0],), (target,))], []
+    if video.STANDARD in inputs:
+        raise FileError("Standard input is one video. Pass it alone, and name a file or - with -o.")
 
+    pairs, others = _mirrored(inputs, target)
+    by_source = {pair.source: pair for pair in pairs}
+    groups = {path: group for group in sets.among(list(by_source)) for path in group}
+    together = dict.fromkeys(tuple(groups.get(pair.source, [pair.source])) for pair in pairs)
+    if names_file:
+        if len(together) > 1 or not groups:
+            raise FileError(f"Several files cannot be written to {target}. Name a folder with -o.")
+        return [Job(sources, (target,)) for sources in together], others
+    _check_collisions(pairs)
+    return [
+        Job(sources, tuple(by_source[path].target for path in sources), by_source[sources[0]].found)
+        for sources in together
+    ], others
+
+
+def _has_known_ending(path: Path) -> bool:
+    return bool(formats.by_suffix(path)) or video.is_video(path) or stores.named_hdf5(path)
+
+
+def _mirrored(inputs: Sequence[Path], target: Path) -> tuple[list[Pair], list[Path]]:
     pairs, others = [], []
     for source in inputs:
-        if not source.is_dir():
+        if not source.is_dir() or stores.is_zarr(source):
             pairs.append(Pair(source, target / source.name))
             continue
         root = target / source.resolve().name if len(inputs) > 1 else target
         for file in files_in(source, skip=target):
-            if io.has_image_suffix(file):
-                pairs.append(Pair(file, root / file.relative_to(source)))
+            streamed = video.is_video(file) or stores.named_hdf5(file) or stores.is_zarr(file)
+            if streamed or io.is_image(file):
+                pairs.append(Pair(file, root / file.relative_to(source), found=True))
             else:
                 others.append(file)
     if not pairs:
-        raise ValueError(f"There is no {io.FORMATS} file in {', '.join(map(str, inputs))}.")
-    pairs = list(dict.fromkeys(pairs))
-    _check_collisions(pairs)
-    return pairs, others
+        such = f", only such files as {others[0].name}" if others else ""
+        raise FileError(f"There is no image or video in {', '.join(map(str, inputs))}{such}.")
+    halves = {half for pair in pairs for half in io.files_of(pair.source)[1:]}
+    headers = {pair.source for pair in pairs}
+    pairs = [
+        p for p in pairs if p.source not in halves or p.source.with_suffix(".hdr") not in headers
+    ]
+    skipped = [p for p in others if p not in halves and not p.name.endswith(".companion.ome")]
+    return list(dict.fromkeys(pairs)), skipped
 
 
 def files_in(folder: Path, skip: Path | None = None) -> Iterator[Path]:
-    """In order, without hidden files. Links to folders are listed, not followed."""
+    """In order, without hidden files. Zarr stores and links to folders are listed, not entered."""
     for path in sorted(folder.iterdir()):
         if path.name.startswith(".") or (skip and path.resolve() == skip.resolve()):
             continue
-        if path.is_dir() and not path.is_symlink():
+        if path.is_dir() and not path.is_symlink() and not stores.is_zarr(path):
             yield from files_in(path, skip)
         else:
             yield path
@@ -68,12 +130,12 @@ def _check_collisions(pairs: list[Pair]) -> None:
     writers: dict[str, Pair] = {}
     for pair, key, name in zip(pairs, keys, exact, strict=True):
         if (other := writers.setdefault(key, pair)) is not pair:
-            raise ValueError(
+            raise FileError(
                 f"{other.source} and {pair.source} would both be written to {pair.target}. "
                 "Pass their folders instead, or run them separately."
             )
         if (other := readers.get(name, pair)) is not pair:
-            raise ValueError(f"{pair.source} would be written over the input {other.source}.")
+            raise FileError(f"{pair.source} would be written over the input {other.source}.")
 
 
 def _tells_case(path: Path) -> bool:

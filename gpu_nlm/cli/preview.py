@@ -20,7 +20,7 @@ SIGMAS = 3
 """What was removed runs from black to white over this many sigmas each way."""
 
 
-def write(call: Call, outcome: Outcome, path: Path) -> None:
+def draw(call: Call, outcome: Outcome) -> Image.Image:
     """Pixel for pixel, since resampling would hide noise. Of a stack, the middle image."""
     item = len(call.arrays["image"]) // 2
     planes = call.arrays["image"][item], call.layout.planar(outcome.result)[item]
@@ -38,8 +38,12 @@ def write(call: Call, outcome: Outcome, path: Path) -> None:
     }
     found = f"Noise: {model}" if model.sigma else "No noise was found"
     where = f"Rows {rows.start} to {rows.stop - 1}, columns {columns.start} to {columns.stop - 1}"
+    return _sheet(panels, [found, f"{where}, at full scale"])
+
+
+def save(sheet: Image.Image, path: Path) -> None:
     with replacing(path) as file:
-        _sheet(panels, [found, f"{where}, at full scale"]).save(file, "PNG")
+        sheet.save(file, "PNG")
 
 
 def _telling_crop(before: np.ndarray, after: np.ndarray) -> tuple[slice, slice]:

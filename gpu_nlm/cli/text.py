@@ -1,14 +1,41 @@
 """What the commands print."""
 
 import math
+import re
 import unicodedata
 
 import numpy as np
 
 from ..backends.actions import WHOLE_IMAGE
+from ..io import FileError
 from ..noise.measurements import model_of
+from ..noise.model import KINDS
 from ..plan.method import method_for
+from ..plan.options import NAMES_OF_OPTIONS
 from ..run.call import Call
+
+_NAME = "|".join([*NAMES_OF_OPTIONS, "guide", "mask"])
+_SETTING = re.compile(rf"""(?<![\w-])({_NAME})=["']?([\w+-]+(?:\.\d+)?)["']?""")
+_ARGUMENT = re.compile(
+    rf"(?<![\w/.'-])(?:(?=[a-z]+_)|^|(?<=Leave out )|(?<=Unknown ))({_NAME})(?![\w/-])"
+)
+"""A name that is also a plain word counts only where a message uses it as an argument."""
+
+
+def with_flags(message: object) -> str:
+    """The library's messages name Python's arguments, where the command has flags."""
+
+    def flag(found: re.Match[str]) -> str:
+        words = [found[1].replace("_", "-"), *(value.lower() for value in found.groups()[1:])]
+        return "--" + " ".join(words)
+
+    return _ARGUMENT.sub(flag, _SETTING.sub(flag, str(message)))
+
+
+def reason_for(error: BaseException) -> str:
+    if isinstance(error, FileError | OSError):  # They hold paths, which must stay as they are.
+        return str(error)
+    return with_flags(error) or ("out of memory" if isinstance(error, MemoryError) else repr(error))
 
 
 def printable(thing: object) -> str:
@@ -19,11 +46,13 @@ def printable(thing: object) -> str:
     )
 
 
-def describe(call: Call, measurements: np.ndarray) -> str:
-    """The noise and the method, in the file's units. Of several images, the middle one's."""
+def describe(call: Call, measurements: np.ndarray, scale: tuple[float, float] = (1, 0)) -> str:
+    """The noise and the method, in the file's real units. Of several images, the middle one's."""
     rows = measurements[np.argsort(measurements["sigma"], kind="stable")]
+    method = method_for(call.request, rows[[len(rows) // 2]])
+    rows = _in_real_units(rows, *scale)
     middle = rows[[len(rows) // 2]]
-    noise, method = str(model_of(middle[0])), method_for(call.request, middle)
+    noise = str(model_of(middle[0]))
     least, most = rows["sigma"][[0, -1]]
     if least != most:
         noise = f"{len(rows)} images with sigma {least:.4g} to {most:.4g}; typically {noise}"
@@ -36,7 +65,7 @@ def describe(call: Call, measurements: np.ndarray) -> str:
         sides = radii if method.search_radius[0] else radii[1:]
         return "whole image" if WHOLE_IMAGE in radii else "x".join(str(2 * r + 1) for r in sides)
 
-    unit = middle["sigma"][0] or 1.0
+    unit = middle["sigma"][0] or scale[0]
     h, prune = (np.ravel(strength)[0] * unit for strength in (method.h, method.prune))
     parts = [
         noise,
@@ -52,3 +81,12 @@ def describe(call: Call, measurements: np.ndarray) -> str:
         "then refined" if method.refinement else "",
     ]
     return ", ".join(filter(None, parts))
+
+
+def _in_real_units(rows: np.ndarray, slope: float, intercept: float) -> np.ndarray:
+    rows = rows.copy()
+    rows["sigma"] *= slope
+    rows["channel_sigma"] *= slope
+    rows["gain"][rows["kind"] == KINDS.index("poisson")] *= slope
+    rows["offset"] = rows["offset"] * slope**2 - rows["gain"] * intercept
+    return rows

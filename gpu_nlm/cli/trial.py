@@ -69,7 +69,7 @@ def load(
     arranged = [_one_part(path, options, max_megapixels) for path in (clean, noisy) if path]
     truth, options = arranged[0].array, arranged[0].options
     if (truth.shape, truth.dtype.name) != (arranged[-1].array.shape, arranged[-1].array.dtype.name):
-        raise ValueError(f"{clean} and {noisy} differ in size, channels or depth.")
+        raise io.FileError(f"{clean} and {noisy} differ in size, channels or depth.")
     if options.data_range is None:
         spread = (
             255 if truth.dtype == np.uint8 else float(np.nanmax(truth)) - float(np.nanmin(truth))
@@ -80,7 +80,9 @@ def load(
 
 
 def _one_part(path: Path, options: Options, max_megapixels: float) -> parts.Arranged:
-    first, *others = io.read_named(path, max_megapixels).parts
+    first, *others = (p for p in io.read_named(path, max_megapixels).parts if not p.role)
     if others or first.bilevel:
-        raise ValueError(f"{path} is {'bilevel' if first.bilevel else 'several differing images'}.")
-    return parts.arrange(first, options)
+        raise io.FileError(
+            f"{path} is {'bilevel' if first.bilevel else 'several differing images'}."
+        )
+    return parts.arrange(first, options, real=True)

@@ -1,60 +1,78 @@
 """Reads and writes image files, keeping all that they hold or saying what is lost."""
 
-import importlib
-from collections.abc import Callable
+import contextlib
+import gzip
+import shutil
+from collections.abc import Iterator
 from dataclasses import replace
 from io import BytesIO
 from pathlib import Path
 from typing import Any
 
+from . import formats
 from .atomic import replacing
-from .picture import FileError, Picture, guess_axes
+from .formats import Format
+from .picture import FileError, Picture, Unsuited, guess_axes
+
+__all__ = ["FileError", "Unsuited", "replacing"]
 
 MOST_MEGAPIXELS = 1000
-
-# Modules are named, not imported, so that a command pays only for the formats that it meets.
-READERS = {
-    (b"\x89PNG\r\n\x1a\n",): "png.read",
-    (b"\xff\xd8\xff", b"RIFF", b"BM"): "pillow.read",
-    (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): "tiff_read.read",
-    (b"\x93NUMPY",): "arrays.read_npy",
-}
-WRITERS = {
-    (".png", ".apng"): "png.write",
-    (".jpg", ".jpeg", ".jpe", ".jfif"): "pillow.write_jpeg",
-    (".tif", ".tiff", ".btf"): "tiff_write.write",
-    (".webp",): "pillow.write_webp",
-    (".bmp",): "pillow.write_bmp",
-    (".npy",): "arrays.write_npy",
-    (".nii",): "arrays.write_nifti",
-    (".nii.gz",): "arrays.write_nifti_gz",
-}
-SUFFIXES = tuple(suffix for suffixes in WRITERS for suffix in suffixes)
-FORMATS = "PNG, JPEG, TIFF, WebP, BMP, .npy or NIfTI"
+ANY_TYPE = ("fits", "exr", "nifti")
+"""Their writers put parts back among others, and cannot be tried on a corner."""
 
 
-def has_image_suffix(path: Path) -> bool:
-    return path.name.lower().endswith(SUFFIXES)
-
-
-def read(path: Path, most_megapixels: float = MOST_MEGAPIXELS) -> Picture:
-    """The format is told from the content, so a misnamed file is still read rightly."""
+def format_of(path: Path) -> Format:
+    """It is told from the content, so a misnamed file is still read rightly."""
     try:
         with path.open("rb") as file:
-            start = file.read(8)
+            start = file.read(formats.START)
     except OSError as error:
         raise FileError(f"it cannot be opened: {error.strerror}.") from error
-    reader = next((name for marks, name in READERS.items() if start.startswith(marks)), None)
-    if reader is None and start and path.name.lower().endswith((".nii", ".nii.gz")):
-        reader = "arrays.read_nifti"
-    if reader is None:
-        raise FileError(f"it is not a {FORMATS} file." if start else "it is empty.")
+    if not start:
+        raise FileError("it is empty.")
+    if path.suffix.lower() == ".img" and path.with_suffix(".hdr").exists():
+        return formats.NAMED["nifti"]
+    if found := formats.by_content(start, path):
+        return found
+    named = formats.by_suffix(path)
+    raise FileError(
+        f"it is not {f'a {named.title} file, nor ' if named else ''}in any format that "
+        "gpu-nlm reads. `gpu-nlm denoise --help` lists them."
+    )
+
+
+def is_image(path: Path) -> bool:
+    """For a file in a folder. DICOM often has no ending, and .map and .hdr have other uses."""
+    named = formats.by_suffix(path)
+    if path.suffix.lower() == ".hdr":
+        return path.with_suffix(".img").exists()
+    if named and path.suffix.lower() != ".map":
+        return True
+    if not path.is_file() or path.name.upper() == "DICOMDIR":
+        return False
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        start, format = file.read(formats.START), named or formats.NAMED["dicom"]
+        return start.startswith(format.marks, format.marks_at)
+    return False
+
+
+@contextlib.contextmanager
+def decoding() -> Iterator[None]:
     try:
-        return _function(reader)(path, most_megapixels * 1e6)
+        yield
     except (FileError, MemoryError):
         raise
     except Exception as error:  # Decoders raise errors of every kind on damaged data.
-        raise FileError(f"it is truncated or corrupt ({error or type(error).__name__}).") from error
+        reason = str(error).strip() or type(error).__name__
+        raise FileError(f"it is truncated or corrupt ({reason}).") from error
+
+
+def read(path: Path, most_megapixels: float = MOST_MEGAPIXELS) -> Picture:
+    reader = format_of(path).function("reader")
+    with decoding():
+        picture: Picture = reader(path, most_megapixels * 1e6)
+    picture.original = path
+    return picture
 
 
 def read_named(path: Path, most_megapixels: float) -> Picture:
@@ -65,37 +83,60 @@ def read_named(path: Path, most_megapixels: float) -> Picture:
         raise FileError(f"{path}: {error}") from error
 
 
-def check_writable(path: Path) -> str:
-    for suffixes, writer in WRITERS.items():
-        if path.name.lower().endswith(suffixes):
-            return writer
-    raise FileError(f"{path.name} has no known ending. Use one of {', '.join(SUFFIXES)}.")
+def check_writable(path: Path) -> Format:
+    if format := formats.by_suffix(path):
+        return format
+    listed = ", ".join(format.suffixes.split()[0] for format in formats.FORMATS)
+    raise FileError(f"{path.name} has no known ending. Use one of {listed}.")
 
 
-def check_fits(picture: Picture, path: Path) -> None:
-    """Refuse now what `write` would refuse after the work, by writing one pixel of each page."""
-    writer = check_writable(path)
-    if picture.format != "nifti" and not writer.startswith("tiff"):
+def format_for(picture: Picture, source: Path, target: Path) -> Format:
+    """A file that keeps its name keeps its format, whatever that name says."""
+    own, named = formats.NAMED[picture.format], formats.by_suffix(target)
+    if source.name == target.name or (named is None and own.name == "dicom"):
+        if named not in (own, None):
+            picture.notes.append(f"despite its name it is {own.title}, and so is the result")
+        return own
+    format = check_writable(target)
+    if format.lossy and format != own and format == formats.by_suffix(source):
+        picture.notes.append(f"despite its name it is {own.title}; the result is {format.title}")
+    return format
+
+
+def check_fits(picture: Picture, format: Format) -> None:
+    """Refuse now what `write` would refuse after the work, by writing a corner of each page."""
+    converts = picture.format != format.name
+    if format.name != "tiff" and (converts or (picture.retyped and format.name not in ANY_TYPE)):
         corners = [
-            replace(part, pixels=part.pixels[tuple(slice(1 if a in "YX" else None) for a in axes)])
+            replace(part, pixels=part.pixels[tuple(slice(8 if a in "YX" else None) for a in axes)])
             for part in picture.parts
             for axes in [part.axes or guess_axes(part.pixels)]
         ]
-        _function(writer)(replace(picture, parts=corners, notes=[]), BytesIO())
+        format.function("writer")(replace(picture, parts=corners, notes=[]), BytesIO())
 
 
-def write(picture: Picture, path: Path) -> None:
-    writer = _function(check_writable(path))
+def write(picture: Picture, path: Path, format: Format) -> None:
     try:
-        with replacing(path) as file:
-            writer(picture, file)
-    except (FileError, MemoryError):
+        with contextlib.ExitStack() as stack:
+            files: list[Any] = [stack.enter_context(replacing(each)) for each in files_of(path)]
+            if path.suffix.lower() == ".gz":
+                files = [stack.enter_context(gzip.GzipFile("", "wb", 4, files[0], mtime=0))]
+            if format.lossy and format.name == picture.format and picture.original:
+                picture.notes = [note for note in picture.notes if note.startswith("despite")]
+                with picture.original.open("rb") as original:  # Encoding again could only lose.
+                    return shutil.copyfileobj(original, files[0])
+            format.function("writer")(picture, *files)
+    except (FileError, MemoryError, BrokenPipeError):
         raise
     except Exception as error:
         reason = getattr(error, "strerror", None) or error
         raise FileError(f"{path} cannot be written: {reason}.") from error
+    if format.name != picture.format:
+        picture.note_losses(format.title, format.holds)
 
 
-def _function(name: str) -> Callable[..., Any]:
-    module, function = name.split(".")
-    return getattr(importlib.import_module(f"{__name__}.{module}"), function)
+def files_of(path: Path) -> list[Path]:
+    """A NIfTI pair is two files, with its header first."""
+    if path.suffix.lower() in (".hdr", ".img"):
+        return [path.with_suffix(".hdr"), path.with_suffix(".img")]
+    return [path]

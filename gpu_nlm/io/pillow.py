@@ -1,15 +1,30 @@
 """JPEG, WebP, BMP and animated PNG, through Pillow."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import imagecodecs
 import numpy as np
-from PIL import Image, ImageSequence
+from PIL import Image, ImageSequence, PngImagePlugin
 
 from .picture import FileError, Part, Picture, check_size
 
 QUALITY = 95
+ROWS = 256
+"""Converted at once, as Pillow makes two copies on the way to NumPy."""
+
+XMP_KEY = "XML:com.adobe.xmp"
+PHOTOSHOP = b"Photoshop 3.0\0"
+KNOWN_SEGMENTS = (
+    b"JFIF",
+    b"Exif",
+    b"http://ns.adobe.com/xap",
+    b"ICC_PROFILE",
+    b"Adobe",
+    b"MPF",
+    PHOTOSHOP,
+)
 
 Image.MAX_IMAGE_PIXELS = None  # check_size takes its place.
 
@@ -33,34 +48,70 @@ def read(path: Path, most_pixels: float) -> Picture:
         )
         picture.native = {"lossless": image.format != "WEBP" or not _is_lossy_webp(path)}
         bilevel = image.mode == "1"
+        if picture.format == "jpeg":
+            _read_segments(image, picture)
 
-        frames, durations = [], []
-        for _, frame in zip(range(count), ImageSequence.Iterator(image), strict=False):
-            frames.append(np.atleast_3d(np.asarray(frame.convert(mode))))
+        frames, durations = np.empty((count, *image.size[::-1], len(mode)), np.uint8), []
+        for pixels, frame in zip(frames, ImageSequence.Iterator(image), strict=False):
+            for top in range(0, len(pixels), ROWS):
+                strip = frame.crop((0, top, frame.width, min(top + ROWS, frame.height)))
+                pixels[top : top + ROWS] = np.atleast_3d(np.asarray(strip.convert(mode)))
             durations.append(frame.info.get("duration", 0))
         if count > 1:
-            picture.native |= {"duration": durations, "loop": image.info.get("loop", 0)}
+            picture.timing = {"duration": durations, "loop": image.info.get("loop", 0)}
+        poster = count > 1 and getattr(image, "default_image", False)
 
-    pixels, axes = (np.stack(frames), "TYXS") if count > 1 else (frames[0], "YXS")
     colour = {"L": "gray", "R": "rgb", "C": "cmyk"}[mode[0]]
-    picture.parts = [Part(pixels, axes, colour, int(mode.endswith("A")), bilevel=bilevel)]
+    part = Part(frames, "TYXS", colour, int(mode.endswith("A")), bilevel=bilevel)
+    picture.parts = [part if count > 1 else replace(part, pixels=frames[0], axes="YXS")]
+    if poster:  # The still that is shown where the animation is not.
+        still = replace(part, pixels=frames[0], axes="YXS", role="default image")
+        picture.parts = [replace(part, pixels=frames[1:]), still]
+        picture.timing["duration"] = durations[1:]
     return picture
 
 
 def metadata(image: Image.Image) -> dict[str, Any]:
     names = {"icc": "icc_profile", "exif": "exif", "xmp": "xmp", "dpi": "dpi"}
-    return {ours: image.info.get(theirs) or None for ours, theirs in names.items()}
+    found = {ours: image.info.get(theirs) or None for ours, theirs in names.items()}
+    text = {key: str(value) for key, value in getattr(image, "text", {}).items() if key != XMP_KEY}
+    if isinstance(comment := image.info.get("comment"), bytes) and comment:
+        text["Comment"] = as_text(comment)
+    return found | {"text": text}
+
+
+def as_text(data: bytes) -> str:
+    try:
+        return data.rstrip(b"\0").decode()
+    except UnicodeDecodeError:
+        return data.rstrip(b"\0").decode("latin-1")
+
+
+def _read_segments(image: Any, picture: Picture) -> None:
+    comments = [as_text(data) for name, data in image.applist if name == "COM"]
+    picture.text = {"Comment": "\n".join(comments)} if comments else {}
+    resources = [data for _, data in image.applist if data.startswith(PHOTOSHOP)]
+    picture.iptc = b"".join(data.removeprefix(PHOTOSHOP) for data in resources) or None
+    unknown = [n for n, data in image.applist if n != "COM" and not data.startswith(KNOWN_SEGMENTS)]
+    if unknown:
+        picture.notes.append(f"its {', '.join(dict.fromkeys(unknown))} segments are left out")
+
+
+def _segments(marker: bytes, prefix: bytes, data: bytes) -> bytes:
+    pieces = [prefix + data[at : at + 65000] for at in range(0, len(data), 65000)]
+    return b"".join(marker + (len(piece) + 2).to_bytes(2) + piece for piece in pieces)
 
 
 def write_jpeg(picture: Picture, file: BinaryIO) -> None:
     frames = picture.frames("JPEG", bits=8, alpha=False, cmyk=True, many=False)
     _check_sides("JPEG", frames, 65500)
-    save(picture, frames, file, "JPEG", quality=QUALITY, subsampling="4:4:4")
+    extra = _segments(b"\xff\xed", PHOTOSHOP, picture.iptc or b"")
+    extra += _segments(b"\xff\xfe", b"", picture.text_as_lines().encode())
+    save(picture, frames, file, "JPEG", quality=QUALITY, subsampling="4:4:4", extra=extra)
 
 
 def write_webp(picture: Picture, file: BinaryIO) -> None:
-    animated = picture.format in ("png", "webp")
-    frames = picture.frames("WebP", bits=8, alpha=True, cmyk=False, many=animated)
+    frames = picture.frames("WebP", bits=8, alpha=True, cmyk=False, many=bool(picture.timing))
     _check_sides("WebP", frames, 16383)
     lossless = picture.format != "webp" or picture.native["lossless"]
     save(picture, frames, file, "WEBP", lossless=lossless, quality=QUALITY, exact=True)
@@ -69,8 +120,6 @@ def write_webp(picture: Picture, file: BinaryIO) -> None:
 def write_bmp(picture: Picture, file: BinaryIO) -> None:
     frames = picture.frames("BMP", bits=8, alpha=True, cmyk=False, many=False)
     frames = np.ascontiguousarray(picture.upright(frames, 1, 2))
-    if picture.icc or picture.exif:
-        picture.notes.append("BMP holds no ICC profile or EXIF, so they are left out")
     if frames.shape[-1] in (1, 3):
         return save(picture, frames, file, "BMP")
     # Pillow would write alpha in a form that readers ignore.
@@ -91,9 +140,14 @@ def save(picture: Picture, frames: np.ndarray, file: BinaryIO, format: str, **op
         "dpi": picture.dpi,
     }
     options |= {name: value for name, value in known.items() if value}
-    if rest:
-        timing = {name: picture.native[name] for name in ("duration", "loop")}
-        options |= {"save_all": True, "append_images": rest, **timing}
+    if format == "PNG":
+        options["pnginfo"] = chunks = PngImagePlugin.PngInfo()
+        for key, value in picture.text.items():
+            chunks.add_text(key, value)
+        if picture.xmp:
+            chunks.add_itxt(XMP_KEY, as_text(picture.xmp))
+    if rest:  # A GIF that names no loop plays once.
+        options |= {"save_all": True, "append_images": rest, "loop": 1, **picture.timing}
     first.save(file, format, **options)
 
 

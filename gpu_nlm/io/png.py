@@ -4,8 +4,9 @@ import io
 import logging
 import struct
 import zlib
+from dataclasses import replace
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import imagecodecs
 import numpy as np
@@ -19,6 +20,8 @@ SIGNATURE = b"\x89PNG\r\n\x1a\n"
 KEPT_CHUNKS = {b"iCCP", b"gAMA", b"cHRM", b"sRGB", b"cICP", b"mDCV", b"cLLI", b"tIME", b"sCAL"}
 """Kept as well as those that mark themselves safe to copy, such as text, EXIF and resolution."""
 
+PARSED = (b"iCCP", b"eXIf", b"pHYs", b"tEXt", b"zTXt", b"iTXt")
+
 # libpng warns of every interlaced file, which it reads rightly. Real damage raises.
 logging.getLogger("imagecodecs").setLevel(logging.ERROR)
 
@@ -30,7 +33,7 @@ def read(path: Path, most_pixels: float) -> Picture:
     chunks = _chunks(data)
     width, height, depth, colour_type = struct.unpack(">IIBB", chunks[0][1][:10])
     check_size((height, width), 1, most_pixels)
-    if any(kind == b"acTL" for kind, _ in chunks):
+    if any(kind == b"fdAT" for kind, _ in chunks):
         if depth == 16:
             raise FileError("16-bit animated PNG is not supported. Convert it to TIFF.")
         return pillow.read(path, most_pixels)
@@ -50,15 +53,25 @@ def read(path: Path, most_pixels: float) -> Picture:
         if kind in KEPT_CHUNKS or (kind[:1].islower() and kind[3:].islower())
     ]
     # Pillow parses the metadata. It is shown one pixel, so that it decodes nothing large.
-    known = [(kind, body) for kind, body in kept if kind in (b"iCCP", b"eXIf", b"pHYs")]
-    with Image.open(io.BytesIO(_encode(np.zeros((1, 1), np.uint8), known))) as image:
-        return Picture("png", [part], native=kept, **pillow.metadata(image))
+    known = [(kind, body) for kind, body in kept if kind in PARSED]
+    try:
+        with Image.open(io.BytesIO(b"".join(_encode(np.zeros((1, 1), np.uint8), known)))) as image:
+            picture = Picture("png", [part], native=kept, **pillow.metadata(image))
+    except (ValueError, OSError):  # Pillow has a limit on the size of text.
+        picture = Picture("png", [part], native=kept, own=["metadata"])
+    if any(kind in (b"cICP", b"mDCV") for kind, _ in kept):
+        picture.own.append("colour primaries and transfer curve")
+    return picture
 
 
 def write(picture: Picture, file: BinaryIO) -> None:
-    animated = picture.format in ("png", "webp") and picture.parts[0].axes == "TYXS"
-    frames = picture.frames("PNG", bits=16, alpha=True, cmyk=False, many=animated)
-    if animated:
+    if picture.parts[-1].role == "default image":
+        stack = np.concatenate([picture.parts[1].pixels[None], picture.parts[0].pixels])
+        picture = replace(picture, parts=[replace(picture.parts[0], pixels=stack)])
+        picture.timing = picture.timing | {"default_image": True}
+    bits = 8 if picture.timing else 16
+    frames = picture.frames("PNG", bits=bits, alpha=True, cmyk=False, many=bool(picture.timing))
+    if picture.timing:
         return pillow.save(picture, frames, file, "PNG")
     if picture.format == "png":
         kept = picture.native
@@ -67,12 +80,12 @@ def write(picture: Picture, file: BinaryIO) -> None:
         pillow.save(picture, np.zeros((1, 1, 1, 1), np.uint8), carrier, "PNG")
         kept = [chunk for chunk in _chunks(carrier.getvalue()) if chunk[0][:1].islower()]
     pixels = frames[0, ..., 0] if frames.shape[-1] == 1 else frames[0]
-    file.write(
+    file.writelines(
         _encode(pixels > 0 if picture.parts[0].bilevel and pixels.ndim == 2 else pixels, kept)
     )
 
 
-def _encode(pixels: np.ndarray, chunks: list[Chunk]) -> bytes:
+def _encode(pixels: np.ndarray, chunks: list[Chunk]) -> list[Any]:
     if pixels.dtype == bool:
         Image.fromarray(pixels).save(buffer := io.BytesIO(), "PNG")
         plain = buffer.getvalue()
@@ -83,7 +96,7 @@ def _encode(pixels: np.ndarray, chunks: list[Chunk]) -> bytes:
         struct.pack(">I", len(body)) + kind + body + struct.pack(">I", zlib.crc32(kind + body))
         for kind, body in chunks
     ]
-    return b"".join([plain[:header_end], *packed, plain[header_end:]])
+    return [plain[:header_end], *packed, memoryview(plain)[header_end:]]
 
 
 def _chunks(data: bytes) -> list[Chunk]:

@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import math
+import re
 import threading
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -11,23 +12,14 @@ from typing import Any
 
 import numpy as np
 import tifffile
-from PIL import Image
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
-from .picture import ORIENTATION, FileError, Part, Picture, check_size
+from . import ome, tiff_tags
+from .picture import FileError, Part, Picture, check_size
+from .tiff_tags import COPIED_TAGS
 
-DESCRIPTIVE_TAGS = {269, 271, 272, ORIENTATION, 306, 315, 316, 33432}
-"""Those that EXIF shares."""
-
-_PAGE_AND_COLOUR = {285, 286, 287, 297, 301, 318, 319}
-_XMP_IPTC_AND_ICC = {700, 33723, 34377, 34675}
-_GEOTIFF = {33550, 33922, 34264, 34735, 34736, 34737, 42112, 42113}
-_IMAGEJ = {50838, 50839}
-_RAW = {33421, 33422, *range(50706, 50740), *range(50778, 50782), 50829, 50830}
-COPIED_TAGS = DESCRIPTIVE_TAGS | _PAGE_AND_COLOUR | _XMP_IPTC_AND_ICC | _GEOTIFF | _IMAGEJ | _RAW
-"""Tags that hold no file offsets and stay true. Other private tags may not, and are dropped."""
-
-EXIF_DIRECTORIES = (34665, 34853)
+BUFFER = 2**24
+"""Bytes that tifffile reads or compresses at once. Its own choice is half a gigabyte."""
 
 LOSSLESS = {
     COMPRESSION.NONE,
@@ -49,23 +41,33 @@ class Run:
     page_shape: tuple[int, ...]
     options: dict[str, Any]
 
+    def planes_of(self, part: Part) -> np.ndarray:
+        return part.pixels.reshape(-1, *self.page_shape)[self.planes]
+
 
 @dataclass(frozen=True)
 class Structure:
     byteorder: str
     bigtiff: bool
     runs: list[Run]
+    imagej: bool = False
+    """tifffile is to describe it for ImageJ."""
 
 
-def read(path: Path, most_pixels: float) -> Picture:
-    with _complaints() as complaints, _open(path) as tiff:
+def read(path: Path, most_pixels: float, in_set: bool = False) -> Picture:
+    """`in_set` says that the files which its metadata names are being read with it."""
+    notes: list[str] = []
+    with _complaints() as complaints, _open(path, [] if in_set else notes) as tiff:
         levels = [level for series in tiff.series for level in series.levels]
-        notes = []
-        if any(level.keyframe.is_subifd for level in levels):
-            levels = [level for level in levels if not level.keyframe.is_subifd]
-            notes.append("its reduced-resolution copies are left out")
         if not levels:
             raise FileError("it is truncated or corrupt: it holds no image.")
+        first = tiff.pages.first
+        if raw := _behind_thumbnail(first, levels):
+            levels = [raw]
+            notes.append("its thumbnails are left out")
+        elif any(level.keyframe.is_subifd for level in levels):
+            levels = [level for level in levels if not level.keyframe.is_subifd]
+            notes.append("its reduced-resolution copies are left out")
         sizes = [
             v.size / v.keyframe.samplesperpixel * max(v.keyframe.samplesperpixel / 4, 1)
             for v in levels
@@ -75,46 +77,104 @@ def read(path: Path, most_pixels: float) -> Picture:
         parts, runs = [], []
         for level in levels:
             _check_complete(level, tiff.filehandle.size)
-            parts.append(_part(level, keep_palette=tiff.is_imagej or tiff.is_ome))
-            runs += _runs(level, len(parts) - 1, parts[-1], together=tiff.is_imagej)
+            part = _part(level, keep_palette=first.is_imagej or first.is_ome or first.is_geotiff)
+            parts.append(_with_role(part, level.keyframe, levels[0].keyframe))
+            runs += _runs(level, len(parts) - 1, part)
         if complaints:
             raise FileError(f"it is truncated or corrupt: {complaints[0]}")
-        if (missed := len(tiff.pages) - sum(len(level.pages) for level in levels)) > 0:
+        missed = len(tiff.pages) - sum(len(level.pages) for level in levels)
+        if missed > 0 and not raw:
             notes.append(f"{missed} pages that its metadata does not describe are left out")
+        ordered = [run for _, run in sorted(runs, key=lambda placed: placed[0])]
+        if raw:
+            _promote(ordered[0].options, first)
 
-        first = tiff.pages.first
-        known = COPIED_TAGS | set(EXIF_DIRECTORIES)
-        if private := [
-            tag.name for tag in first.tags if tag.code > 32000 and tag.code not in known
-        ]:
-            notes.append(f"the private tags {', '.join(private)} are left out")
-        inches = {2: 1.0, 3: 2.54}.get(first.resolutionunit)
-        x, y = first.resolution
-        structure = Structure(
-            tiff.byteorder, tiff.is_bigtiff, [run for _, run in sorted(runs, key=lambda r: r[0])]
-        )
-        xmp = first.tags.valueof(700)
-        return Picture(
-            "tiff",
-            parts,
-            icc=first.iccprofile,
-            exif=_exif(path, first),
-            xmp=xmp if isinstance(xmp, bytes) else None,
-            dpi=(x * inches, y * inches) if inches and 282 in first.tags else None,
-            native=structure,
-            notes=notes,
-        )
+        structure = Structure(tiff.byteorder, tiff.is_bigtiff, ordered)
+        picture = Picture("tiff", _masked(parts), native=structure, notes=notes)
+        tiff_tags.describe(picture, path, tiff, levels[0].keyframe)
+        return picture
 
 
-def _open(path: Path) -> tifffile.TiffFile:
+def _open(path: Path, notes: list[str]) -> tifffile.TiffFile:
     """One file of an OME set describes the others' pages too, so it is read as plain pages.
 
     tifffile is not let guess that all pages are alike, since it would look at only four of them.
+    Nor is it let follow Micro-Manager's index, which leads to other files and is not written back.
     """
-    with tifffile.TiffFile(path) as tiff:
-        names = {piece.split('"')[0] for piece in (tiff.ome_metadata or "").split('FileName="')[1:]}
-    denied: dict[str, Any] = {"is_ome": False} if len(names) > 1 else {}
-    return tifffile.TiffFile(path, is_uniform=False, **denied)
+    _check_chain(path)
+    denied: dict[str, Any] = {"is_uniform": False, "is_mmstack": False, "is_ndtiff": False}
+    with tifffile.TiffFile(path, **denied) as tiff:
+        xml = tiff.ome_metadata or ""
+    if len(ome.files_named_in(xml)) > 1 or "BinaryOnly" in xml:
+        notes.append(
+            "it is one file of an OME set, so its pages are denoised one by one. "
+            "To have the whole image denoised, pass the folder with all the set's files"
+        )
+        denied |= {"is_ome": False, "is_imagej": False}
+    elif xml:
+        denied["omexml"] = ome.self_contained(xml)
+    return tifffile.TiffFile(path, **denied)
+
+
+def _check_chain(path: Path) -> None:
+    """tifffile would follow a loop of pages for ever."""
+    with path.open("rb") as file:
+        start = file.read(16)
+        order: Any = "little" if start.startswith(b"II") else "big"
+        big = b"+" in start[2:4]
+        count_size, entry_size, link_size = (8, 20, 8) if big else (2, 12, 4)
+        at, seen = int.from_bytes(start[8:16] if big else start[4:8], order), set()
+        while 0 < at < path.stat().st_size:
+            if at in seen:
+                raise FileError("it is corrupt: its pages form a loop.")
+            seen.add(at)
+            file.seek(at)
+            entries = min(int.from_bytes(file.read(count_size), order), 2**16)
+            file.seek(entries * entry_size, 1)
+            at = int.from_bytes(file.read(link_size), order)
+
+
+def _behind_thumbnail(first: Any, levels: list[Any]) -> Any:
+    """The picture of a camera's raw file, where the first page is only a thumbnail."""
+    largest = max(levels, key=lambda level: level.keyframe.imagewidth)
+    main = [v for v in levels if v.keyframe.is_subifd and not v.keyframe.is_reduced]
+    if first.is_reduced and main:
+        return max(main, key=lambda level: level.size)
+    hidden = largest.keyframe.is_subifd and largest.keyframe.imagewidth > first.imagewidth
+    return largest if hidden else None
+
+
+def _promote(options: dict[str, Any], thumbnail: Any) -> None:
+    """Make a sub-image the first page, with the tags that describe the whole file."""
+    own = {tag[0] for tag in options["extratags"]}
+    options["extratags"] += [
+        tag.astuple() for tag in thumbnail.tags if tag.code in COPIED_TAGS - own
+    ]
+    options |= {"subfiletype": 0, "compression": None, "predictor": None}
+
+
+def _with_role(part: Part, page: Any, main: Any) -> Part:
+    if page.is_mask or page.photometric == PHOTOMETRIC.MASK:
+        return replace(part, bilevel=True, role="mask")
+    if page.photometric == PHOTOMETRIC.PALETTE and main.is_geotiff:  # Classes, as of land cover.
+        part = replace(part, bilevel=True)
+    reduced = page.is_reduced and page is not main
+    nodata = tiff_tags.nodata(page, part.pixels.dtype) or tiff_tags.nodata(main, part.pixels.dtype)
+    return replace(part, nodata=nodata, role="reduced-resolution copies" if reduced else None)
+
+
+def _masked(parts: list[Part]) -> list[Part]:
+    """A mask serves the images of its size."""
+    masks = {p.pixels.shape: p.pixels for p in parts if p.role == "mask" and p.axes == "YX"}
+
+    def masked(part: Part) -> Part:
+        sizes = dict(zip(part.axes or "", part.pixels.shape, strict=False))
+        if part.bilevel or (mask := masks.get((sizes.get("Y"), sizes.get("X")))) is None:
+            return part
+        index = tuple(slice(None) if axis in "YX" else None for axis in part.axes or "")
+        return replace(part, valid=mask.astype(bool, copy=False)[index])
+
+    return [masked(part) for part in parts]
 
 
 @contextlib.contextmanager
@@ -147,11 +207,11 @@ def _check_complete(series: Any, file_size: int) -> None:
 
 
 def _part(series: Any, keep_palette: bool) -> Part:
-    """`keep_palette` is for microscopy, where a palette only tints measured values for display."""
-    page, pixels, axes = series.keyframe, series.asarray(), series.axes
+    """`keep_palette` is for microscopy and maps, where a palette only tints values for display."""
+    page, pixels, axes = series.keyframe, series.asarray(buffersize=BUFFER), series.axes
     if "Y" not in axes or "X" not in axes or pixels.shape[-len(page.shape) :] == page.shape:
         # tifffile's own files may record a shape and no axes, but the page knows its samples.
-        axes = axes[: max(pixels.ndim - len(page.axes), 0)] + page.axes
+        axes = re.sub("[YXS]", "Q", axes[: max(pixels.ndim - len(page.axes), 0)]) + page.axes
         pixels = pixels.reshape(pixels.shape[: len(axes) - len(page.axes)] + page.shape)
     if pixels.dtype.kind == "c":
         raise FileError("it holds complex numbers. Denoise their magnitude or their two parts.")
@@ -159,6 +219,8 @@ def _part(series: Any, keep_palette: bool) -> Part:
     packed = max(np.atleast_1d(page.bitspersample))
     part = Part(pixels, axes, bits=None if whole else int(packed), bilevel=pixels.dtype == bool)
 
+    if page.photometric == PHOTOMETRIC.MASK:
+        return part
     if page.photometric == PHOTOMETRIC.PALETTE and not keep_palette:
         if "S" in axes:
             raise FileError("a palette with a further sample is not supported. Convert it to RGBA.")
@@ -185,6 +247,8 @@ def _part(series: Any, keep_palette: bool) -> Part:
         return replace(part, colour="cmyk")
     if page.photometric in (PHOTOMETRIC.SEPARATED, PHOTOMETRIC.YCBCR, PHOTOMETRIC.ICCLAB):
         return replace(part, colour="bands")
+    if page.photometric == PHOTOMETRIC.LINEAR_RAW:
+        return replace(part, colour="bands" if page.samplesperpixel > 1 else "gray")
     name = getattr(page.photometric, "name", page.photometric)
     raise FileError(f"its colour model, {name}, is not supported. Convert it to RGB.")
 
@@ -194,8 +258,11 @@ def _expanded(series: Any, indices: np.ndarray) -> np.ndarray:
     tables = np.array([page.aspage().colormap.T for page in series.pages])
     if (tables % 257 == 0).all() or (tables % 256 == 0).all() or tables.max() < 256:
         tables = (tables >> 8 if tables.max() > 255 else tables).astype(np.uint8)
-    pages = indices.reshape(len(tables), -1).astype(np.uint16)
-    return tables[np.arange(len(tables))[:, None], pages].reshape(*indices.shape, 3)
+    pages = indices.reshape(len(tables), -1, indices.shape[-1])
+    colours = np.empty((*pages.shape, 3), tables.dtype)
+    for page, row in np.ndindex(pages.shape[:2]):
+        colours[page, row] = tables[page, pages[page, row].astype(np.intp)]
+    return colours.reshape(*indices.shape, 3)
 
 
 def inverted(part: Part) -> Part:
@@ -209,12 +276,12 @@ def inverted(part: Part) -> Part:
     return replace(part, pixels=pixels)
 
 
-def _runs(series: Any, index: int, part: Part, together: bool) -> list[tuple[int, Run]]:
-    """Runs with their places in the file. ImageJ needs its pages' data `together`."""
+def _runs(series: Any, index: int, part: Part) -> list[tuple[int, Run]]:
+    """Runs with their places in the file. ImageJ needs its pages' data together."""
     key = series.keyframe
     expanded = key.photometric == PHOTOMETRIC.PALETTE and part.colour == "rgb"
     shape = (*key.shape, 3) if expanded else key.shape
-    if together or series.is_truncated:
+    if series.kind == "imagej" or series.is_truncated:
         options = _options(key, part) | {"truncate": series.is_truncated}
         return [(key.index, Run(index, slice(None), shape, options))]
     return [
@@ -240,7 +307,8 @@ def _options(page: Any, part: Part) -> dict[str, Any]:
         "extratags": [tag.astuple() for tag in page.tags if tag.code in COPIED_TAGS],
     }
     if 270 in page.tags:
-        options["description"] = page.tags[270].astuple()[3].rstrip(b"\0")
+        text = page.tags[270].astuple()[3].rstrip(b"\0")
+        options["description"] = ome.self_contained(text.decode("latin-1")).encode("latin-1")
     if (
         282 in page.tags
         and 283 in page.tags
@@ -254,17 +322,3 @@ def _options(page: Any, part: Part) -> dict[str, Any]:
     if options["photometric"] == PHOTOMETRIC.YCBCR:
         options["subsampling"] = (1, 1)
     return options
-
-
-def _exif(path: Path, page: Any) -> bytes | None:
-    if not any(code in page.tags for code in (*DESCRIPTIVE_TAGS, *EXIF_DIRECTORIES)):
-        return None
-    whole, kept = Image.Exif(), Image.Exif()
-    with path.open("rb") as file:
-        whole.bigtiff, whole.endian = page.parent.is_bigtiff, page.parent.byteorder
-        whole.load_from_fp(file, page.offset)
-        kept.update({code: whole[code] for code in DESCRIPTIVE_TAGS if code in whole})
-        for code in EXIF_DIRECTORIES:
-            if directory := whole.get_ifd(code):
-                kept[code] = {tag: value for tag, value in directory.items() if tag != 40965}
-    return kept.tobytes()

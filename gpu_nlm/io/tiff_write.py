@@ -1,6 +1,8 @@
 """Writes TIFF. A TIFF goes back page for page, so its ImageJ or OME metadata stays true."""
 
+import re
 import struct
+from dataclasses import replace
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -8,11 +10,20 @@ import tifffile
 from PIL import TiffImagePlugin
 
 from .picture import ORIENTATION, Part, Picture, guess_axes
-from .tiff_read import DESCRIPTIVE_TAGS, EXIF_DIRECTORIES, Run, Structure, inverted
+from .tiff_read import BUFFER, Run, Structure, inverted
+from .tiff_tags import DESCRIPTIVE_TAGS, EXIF_DIRECTORIES, NODATA, PHOTOSHOP, XMP
+
+MOST_VALUE = 281
+TEXT_TAGS = {"Title": 269, "Author": 315, "Copyright": 33432}
+"""PNG's keys that have a tag of their own."""
+OME_TYPES = {"float32": "float", "float64": "double"}
+UNITS = {"mm": 1.0, "um": 1e-3, "nm": 1e-6}
 
 
 def write(picture: Picture, file: BinaryIO) -> None:
     structure = picture.native if picture.format == "tiff" else _new_structure(picture)
+    if picture.format == "tiff" and picture.retyped:
+        structure = _retyped(structure, picture.parts)
     # tifffile packs 12-bit samples wrongly in a big-endian file.
     byteorder: Any = "<" if any(part.bits for part in picture.parts) else structure.byteorder
     uncompressed = sum(part.pixels.nbytes for part in picture.parts)
@@ -22,7 +33,9 @@ def write(picture: Picture, file: BinaryIO) -> None:
     directories = {code: tags.get_ifd(code) for code in EXIF_DIRECTORIES if tags.get_ifd(code)}
 
     handle = tifffile.FileHandle(file, mode="r+b", name="output.tif")
-    with tifffile.TiffWriter(handle, byteorder=byteorder, bigtiff=bigtiff) as tiff:
+    with tifffile.TiffWriter(
+        handle, byteorder=byteorder, bigtiff=bigtiff, imagej=structure.imagej
+    ) as tiff:
         parts = list(picture.parts)
         for index in {r.part for r in structure.runs if r.options["photometric"] == 0}:
             parts[index] = inverted(parts[index])
@@ -36,41 +49,89 @@ def write(picture: Picture, file: BinaryIO) -> None:
             pages[run.part] = pages[run.part].reshape(-1, *run.page_shape)
             options = {"metadata": None, **run.options, "extratags": extratags}
             planes = pages[run.part][run.planes]
-            tiff.write(planes[0] if len(planes) == 1 else planes, **options)
+            tiff.write(planes[0] if len(planes) == 1 else planes, buffersize=BUFFER, **options)
     _append_directories(file, directories, byteorder, bigtiff)
 
 
+def _retyped(structure: Structure, parts: list[Part]) -> Structure:
+    """Min-is-white and a palette that tints are for integers of the file's own depth."""
+    runs = []
+    for run in structure.runs:
+        options, dtype = dict(run.options), parts[run.part].pixels.dtype.name
+        if not parts[run.part].bilevel:
+            options |= {"bitspersample": None, "predictor": None, "colormap": None}
+            if options["photometric"] in (0, 3):
+                options["photometric"] = "minisblack"
+        if b"<OME" in (text := options.get("description", b"")):
+            name = OME_TYPES.get(dtype, dtype).encode()
+            text = re.sub(
+                rb'(<(?:\w+:)?Pixels\b[^>]*\s(?:Pixel)?Type=")\w+', rb"\g<1>" + name, text
+            )
+            options["description"] = re.sub(rb'\sSignificantBits="\d+"', b"", text)
+        runs.append(replace(run, options=options))
+    return replace(structure, runs=runs)
+
+
 def _new_structure(picture: Picture) -> Structure:
-    (part,) = picture.parts
-    axes = part.axes or guess_axes(part.pixels)
-    if "S" in axes and part.pixels.shape[-1] == 1:
-        axes = axes[:-1]
-    if not axes.endswith(("YX", "YXS")):  # NIfTI lists x first.
-        picture.parts = [part := Part(part.pixels.T, axes := axes[::-1])]
-    if picture.format == "nifti":
-        picture.notes.append("TIFF holds no affine, so the position in space is left out")
-    samples = part.pixels.shape[-1] if "S" in axes else 1
-    rgb = part.colour == "rgb" or (part.axes is None and samples >= 3)
-    tags = picture.tags()
-    extratags: list[Any] = [
+    """The parts are put in the order of axes that pages need."""
+    picture.parts = [part.ordered() for part in picture.parts]
+    runs = []
+    for number, part in enumerate(picture.parts):
+        axes, shape = part.axes or guess_axes(part.pixels), part.pixels.shape
+        if "S" in axes and shape[-1] == 1:
+            axes, shape = axes[:-1], shape[:-1]
+        rgb = part.colour == "rgb" or (part.axes is None and "S" in axes and shape[-1] >= 3)
+        options: dict[str, Any] = {
+            "photometric": "separated" if part.colour == "cmyk" else "rgb" if rgb else "minisblack",
+            "planarconfig": "contig" if "S" in axes else None,
+            "extrasamples": ["assocalpha" if part.premultiplied else "unassalpha"]
+            if part.alpha
+            else None,
+            "compression": "zlib",
+            "iccprofile": picture.icc,
+            "resolution": tuple(map(float, picture.dpi)) if picture.dpi else None,
+            "metadata": {"axes": axes},
+            "description": picture.text_as_lines(without=TEXT_TAGS).encode() or None,
+            "extratags": _new_tags(picture, part),
+        }
+        if part.bits:
+            options["extratags"].append((MOST_VALUE, 3, 1, 2**part.bits - 1, True))
+        runs.append(Run(number, slice(None), shape, options))
+    calibration = _for_imagej(picture, runs[0].options["metadata"]["axes"])
+    runs[0].options.update(calibration)
+    return Structure("<", False, runs, imagej=bool(calibration))
+
+
+def _new_tags(picture: Picture, part: Part) -> list[Any]:
+    said = {code: picture.text[key] for key, code in TEXT_TAGS.items() if key in picture.text}
+    said |= {code: value for code, value in picture.tags().items() if code in DESCRIPTIVE_TAGS}
+    if part.nodata and part.nodata[0] == part.nodata[1]:
+        said[NODATA] = str(part.nodata[0])
+    tags: list[Any] = [
         (code, 3, 1, value, True)
         if code == ORIENTATION
         else (code, 2, 0, str(value).encode(), True)
-        for code, value in tags.items()
-        if code in DESCRIPTIVE_TAGS and isinstance(value, int if code == ORIENTATION else str)
+        for code, value in said.items()
+        if isinstance(value, int if code == ORIENTATION else str)
     ]
-    options = {
-        "photometric": "separated" if part.colour == "cmyk" else "rgb" if rgb else "minisblack",
-        "planarconfig": "contig" if samples > 1 else None,
-        "extrasamples": ["unassalpha"] if part.alpha else None,
-        "compression": "zlib",
-        "iccprofile": picture.icc,
-        "resolution": tuple(map(float, picture.dpi)) if picture.dpi else None,
-        "metadata": {"axes": axes},
-        "extratags": extratags
-        + ([(700, 1, len(picture.xmp), picture.xmp, True)] if picture.xmp else []),
-    }
-    return Structure("<", False, [Run(0, slice(None), part.pixels.shape[: len(axes)], options)])
+    blocks = {XMP: picture.xmp, PHOTOSHOP: picture.iptc}
+    return tags + [(code, 1, len(data), data, True) for code, data in blocks.items() if data]
+
+
+def _for_imagej(picture: Picture, axes: str) -> dict[str, Any]:
+    """The options that record the voxel size. ImageJ's is the one way that most programs read."""
+    spacing, pixels = picture.spacing, picture.parts[0].pixels
+    axes = {"QYX": "TYX", "QZYX": "TZYX"}.get(axes, axes)
+    fits = pixels.dtype.name in ("uint8", "uint16", "int16", "float32") and pixels.nbytes < 2**31
+    if not (fits and axes in ("YX", "ZYX", "TYX", "TZYX") and {"X", "Y"} <= spacing.keys()):
+        picture.note_lost("TIFF of this type or shape", picture.metadata_among("spacing"))
+        return {}
+    unit, size = next((u, s) for u, s in UNITS.items() if spacing["X"] >= s / 100 or u == "nm")
+    metadata: dict[str, Any] = {"axes": axes, "unit": unit}
+    metadata |= {"spacing": spacing["Z"] / size} if "Z" in spacing else {}
+    metadata |= {"finterval": spacing["T"]} if "T" in spacing else {}
+    resolution = size / spacing["X"], size / spacing["Y"]
+    return {"metadata": metadata, "resolution": resolution, "compression": None}
 
 
 def _swapped(tag: tuple[Any, ...]) -> tuple[Any, ...]:

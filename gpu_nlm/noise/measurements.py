@@ -27,6 +27,7 @@ def row_type(channels: int, cells: tuple[int, ...] = EVEN) -> np.dtype:
             ("unit", "f8"),  # What 1 is in the planes, so that they stay near 1 at any scale.
             ("pedestal", "f8"),  # What 0 is in them.
             ("guide_pedestal", "f8"),
+            ("zero", "f8"),  # The pixel that stands for 0, from which patch norms are taken.
             ("holes", "i8"),  # 1 where any pixel may be masked out or not finite.
             ("extent", "i8", 3),  # The depth, height and width that `variation` covers.
         ]

@@ -33,7 +33,7 @@ def write(request: Request, method: Method, rows: np.ndarray) -> Group:
     stages = Stages(
         draft,
         sigma=sigma / unit,
-        pedestal=(rows["guide_pedestal"] / unit).clip(-(2.0**30), 2.0**30),
+        pedestal=((rows["guide_pedestal"] - rows["zero"]) / unit).clip(-(2.0**30), 2.0**30),
         correlation=rows["correlation"],
         least_power=0.1 + 1.3 * blotchiness(rows),
         unit=np.where(sigma, sigma, 1) / unit * max(method.strength, 1),

@@ -32,6 +32,8 @@ class Call(NamedTuple):
     progress: Progress | None
     last_frame: bool = False
     """Only that is to be measured."""
+    zero: float = 0.0
+    """The pixel that stands for 0, where a file stores its values with an offset."""
 
     @property
     def dtype(self) -> np.dtype:

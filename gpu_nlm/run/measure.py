@@ -53,6 +53,8 @@ def measure(call: Call, backend: Backend | None = None) -> np.ndarray:
             found |= {field: found["pedestal"]} if found else {}
         elif array.dtype.itemsize > 1 and (looked or isinstance(array, np.ndarray)):
             found[field] = _pedestal(rows, _span_of(call, name, rows))
+    if call.zero:
+        found["zero"] = np.where(_is_stabilised(rows), 0, call.zero)
     if call.is_mosaic:
         found["mosaic"] = 1
     if rows["variation"].size > len(rows) or rows["variation"][0].item():

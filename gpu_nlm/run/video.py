@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import borrowing, layout
+from ..arrays import borrowing, layout, names
 from ..arrays.memory import is_lazy, library_of
 from ..backends.interface import Array
 from ..noise.scenes import Scenes
 from ..plan.options import Options
-from . import execute
+from . import execute, labels
 from .call import Call, borrow_call
 from .complete import Outcome, fill, groups_for
 from .engine import Engine
@@ -62,7 +62,9 @@ class Video:
         self._scenes: list[Scenes] = []
 
     def add(self, original: Any) -> None:
-        if is_lazy(original):
+        if not self._added and self._options.time_axis is None:
+            self._options = labels.options_for(original, self._options)
+        if is_lazy(original := names.bare(original)):
             original = original.compute()
         with borrowing.callers_stream(original):
             frame = borrowing.borrow(original, f"frame {self._added}")

@@ -13,7 +13,7 @@ import pytest
 from PIL import Image
 
 from gpu_nlm import denoise, io, split_error
-from gpu_nlm.cli import batch, group
+from gpu_nlm.cli import group, report
 
 from ..command import command
 from ..images import SMALL, noisy, psnr, scene
@@ -63,7 +63,7 @@ def test_guide_and_mask_files(tmp_path):
 
 
 def test_long_work_shows_progress(tmp_path, monkeypatch):
-    monkeypatch.setattr(batch, "BAR_DELAY", 0)
+    monkeypatch.setattr(report, "BAR_DELAY", 0)
     arguments = ["denoise", save(tmp_path / "a.png"), "-o", tmp_path / "b.png", "--overwrite"]
     assert "%|" in command(*arguments).stderr
     assert command(*arguments, "-q").output == ""
@@ -74,7 +74,7 @@ def test_long_work_shows_progress(tmp_path, monkeypatch):
     [
         ("absent.png", "b.png", [], "No such file"),
         ("text.png", "b.png", [], "is not a PNG"),
-        ("a.png", "b.gif", [], "no known ending"),
+        ("a.png", "b.xyz", [], "no known ending"),
         ("a.png", "b.png", ["--sigma", -1], "sigma must be 0 or more"),
         ("a.png", "b.png", ["--sigma", "nan"], "sigma must be"),
         ("a.png", "b.png", ["--sigma", "1,2"], "2 numbers"),
@@ -105,8 +105,8 @@ def test_a_folder_goes_on_past_a_bad_file(backend, tmp_path):
     result = command("denoise", tmp_path / "in", "-o", tmp_path / "out", *flags)
     assert (result.exit_code, names(tmp_path / "out")) == (1, good)
     assert "bad\\x1b[2J.png: it is not" in result.stderr
-    assert "5 written, 0 already there, 1 failed" in result.stdout
-    assert "notes.txt" in result.stdout
+    assert "5 written, 0 already there, 1 failed, 1 skipped" in result.stdout
+    assert "notes.txt" in result.stderr
     for name in good:
         expected = denoise(np.array(opened(tmp_path / "in" / name)), 15, backend=backend, **SMALL)
         assert np.array_equal(opened(tmp_path / "out" / name), expected)

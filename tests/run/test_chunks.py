@@ -47,7 +47,7 @@ def small_stores_take_several_tasks(monkeypatch):
         ),
         (noisy((40, 40, 3)), (20, 20, 1), SMALL),
         (noisy((20, 21, 22)), 8, {}),
-        (noisy((9, 20, 20)), (3, 20, 10), {"time_axis": 0}),
+        (noisy((15, 20, 20)), (3, 20, 10), {"time_axis": 0}),
         (np.stack([noisy((32, 32), s) for s in (5, 15, 25)], -1), (16, 32, 2), {"batch_axis": 2}),
     ],
 )

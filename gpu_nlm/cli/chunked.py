@@ -1,0 +1,130 @@
+"""Streams one stored array into another through Dask, a few chunks at a time."""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arrays import names
+from ..io import FileError
+from ..plan.options import Options
+from ..run.call import borrow_call
+from ..run.chunks import lazily
+from .text import describe
+
+
+class Done(NamedTuple):
+    description: str
+    changed: bool
+
+
+@dataclass(frozen=True)
+class View:
+    """A stored array at one place on some of its axes."""
+
+    array: Any
+    fixed: dict[int, int]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.kept(self.array.shape)
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype(self.array.dtype)
+
+    def kept(self, by_axis: Any) -> tuple[Any, ...]:
+        return tuple(item for axis, item in enumerate(by_axis) if axis not in self.fixed)
+
+    def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
+        return np.asarray(self.array[self._whole(index)])
+
+    def __setitem__(self, index: tuple[slice, ...], values: np.ndarray) -> None:
+        self.array[self._whole(index)] = values
+
+    def _whole(self, index: tuple[slice, ...]) -> tuple[Any, ...]:
+        rest = iter(index)
+        axes = range(len(self.array.shape))
+        return tuple(self.fixed[a] if a in self.fixed else next(rest, slice(None)) for a in axes)
+
+
+def denoise(
+    source: Any,
+    target: Any,
+    chunks: tuple[int, ...],
+    letters: str | None,
+    options: Options,
+    quiet: bool,
+    client: Any = None,
+) -> Done:
+    """`letters` are as from `names.letters_for`. Any axis flag overrides them."""
+    import dask.array as da
+    from tqdm.dask import TqdmCallback
+
+    letters = None if options.names_axes else letters
+    outer = _outer_axes(letters, source.shape) if letters else []
+    rows = []
+    for place in np.ndindex(*(source.shape[axis] for axis in outer)):
+        fixed = dict(zip(outer, place, strict=True))
+        old, new = View(source, fixed), View(target, fixed)
+        axes = names.settled("".join(old.kept(letters)), options.axes) if letters else {}
+        meta = np.empty((0,) * old.ndim, old.dtype)
+        lazy = da.from_array(old, old.kept(chunks), name=False, fancy=False, meta=meta)
+        call = borrow_call(lazy, replace(options, **axes))
+        result, measurements = lazily(call, old)
+        rows.append(measurements)
+        writing = da.store(result.rechunk(old.kept(chunks)), new, lock=False, compute=False)
+        if client is None:
+            with TqdmCallback(disable=quiet, delay=1, leave=False):
+                da.compute(writing)
+        else:
+            _on_cluster(writing, quiet)
+    changed = options.strength > 0 and any(row["sigma"].any() for row in rows)
+    alike = np.concatenate([row for row in rows if row.dtype == rows[0].dtype])
+    return Done(f"{options.preset}, {describe(call, alike)}", changed or bool(options.h))
+
+
+def _outer_axes(letters: str, shape: tuple[int, ...]) -> list[int]:
+    """Those to loop over, since a call takes only one axis of independent images."""
+    single = [axis for axis, x in enumerate(letters) if shape[axis] == 1 and x in "QTZC"]
+    is_volume = any(x == "Z" and axis not in single for axis, x in enumerate(letters))
+    apart = [
+        a for a, x in enumerate(letters) if a not in single and x in ("QT" if is_volume else "Q")
+    ]
+    return sorted(single + sorted(apart, key=lambda axis: shape[axis])[:-1])
+
+
+@contextlib.contextmanager
+def cluster(address: str | None) -> Iterator[Any]:
+    if address is None:
+        yield None
+        return
+    from distributed import Client
+
+    try:
+        client = Client(address, timeout=10)
+    except (OSError, ValueError) as error:
+        raise FileError(f"No Dask scheduler answers at {address}: {error}") from error
+    with client:
+        yield client
+
+
+def _on_cluster(writing: Any, quiet: bool) -> None:
+    import dask
+    from distributed import KilledWorker, progress
+
+    (running,) = dask.persist(writing)
+    if not quiet:
+        progress(running, notebook=False)
+    try:
+        dask.compute(running)
+    except KilledWorker as error:
+        raise FileError(
+            f"Workers keep dying on one chunk, maybe for lack of memory: {error}"
+        ) from error

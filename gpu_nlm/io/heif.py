@@ -1,0 +1,63 @@
+"""HEIC and other HEIF, through pillow-heif, which keeps 10 and 12 bits."""
+
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from . import pillow
+from .extras import need
+from .general import IDENTITY
+from .picture import ORIENTATION, Picture, check_size, part_of
+
+BESIDE = {"thumbnails": "thumbnails", "depth_images": "depth maps", "aux": "gain maps and mattes"}
+
+
+def read(path: Path, most_pixels: float) -> Picture:
+    library = need("pillow_heif", "heif", "HEIC")
+    file = library.open_heif(path, convert_hdr_to_8bit=False, hdr_to_16bit=False)
+    image = file[file.primary_index]
+    check_size(image.size, 1, most_pixels)
+    pixels, info = np.atleast_3d(np.asarray(image)), image.info
+    part = part_of(pixels, info["bit_depth"], premultiplied="a" in image.mode)
+    picture = Picture(
+        "heif", [part], info.get("icc_profile"), info["exif"], info.get("xmp"), native=info
+    )
+    if ORIENTATION in (tags := picture.tags()):  # The library has turned the pixels.
+        tags[ORIENTATION] = 1
+        picture.exif = tags.tobytes()
+    colours = info.get("nclx_profile", {})
+    if colours.get("color_primaries", 1) > 2 or colours.get("transfer_characteristics") in (16, 18):
+        picture.own.append("colour primaries and transfer curve")
+    left = [words for name, words in BESIDE.items() if info.get(name)]
+    if left := left + ([f"{len(file) - 1} further images"] if len(file) > 1 else []):
+        picture.notes.append(f"its {' and '.join(left)} are left out")
+    return picture
+
+
+def write(picture: Picture, file: BinaryIO) -> None:
+    library = need("pillow_heif", "heif", "HEIC")
+    same, part = picture.format == "heif", picture.parts[0]
+    (pixels,) = picture.frames(
+        "HEIF", bits=12, alpha=True, cmyk=False, many=False, premultiplied=True
+    )
+    pixels = pixels[..., [0, 0, 0, 1]] if pixels.shape[-1] == 2 else pixels
+    mode = {1: "L", 3: "RGB", 4: "RGBa" if part.premultiplied else "RGBA"}[pixels.shape[-1]]
+    depth = 8 if pixels.itemsize == 1 else 10 if part.bits == 10 else 12
+    if depth > 8:
+        mode = f"{mode.replace('L', 'I')};{depth}"
+
+    info = picture.native if same else {}
+    colours = dict(info.get("nclx_profile", {}))
+    options: dict[str, Any] = {"quality": pillow.QUALITY, "chroma": info.get("chroma") or 444}
+    if not same or colours.get("matrix_coefficients") == IDENTITY:
+        options = {"quality": -1, "chroma": 444}
+        colours |= {"matrix_coefficients": IDENTITY} if pixels.shape[-1] > 1 else {}
+    known = {"icc_profile": picture.icc, "exif": picture.exif, "xmp": picture.xmp}
+    for name in ("metadata", "content_light_level", "mastering_display_colour_volume"):
+        known[name] = info.get(name)
+    options |= {name: value for name, value in known.items() if value}
+    for name in ("color_primaries", "transfer_characteristics", "matrix_coefficients"):
+        options |= {name: colours[name]} if name in colours else {}
+    data = np.ascontiguousarray(pixels).tobytes()
+    library.encode(mode, pixels.shape[1::-1], data, file, **options)

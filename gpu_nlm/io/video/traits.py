@@ -1,0 +1,99 @@
+"""What a video says about itself, by names that a note can use."""
+
+import struct
+from fractions import Fraction
+from typing import Any
+
+import av
+
+UNSPECIFIED = 2
+IN_Y4M = ("aspect ratio", "field order", "range")
+
+SIDE_DATA = {
+    "DISPLAYMATRIX": "rotation",
+    "MASTERING_DISPLAY_METADATA": "HDR mastering display",
+    "CONTENT_LIGHT_LEVEL": "HDR light levels",
+    "DYNAMIC_HDR_PLUS": "HDR10+ metadata",
+    "DYNAMIC_HDR_VIVID": "HDR Vivid metadata",
+    "DOVI_METADATA": "Dolby Vision metadata",
+    "AMBIENT_VIEWING_ENVIRONMENT": "HDR viewing environment",
+    "ICC_PROFILE": "ICC profile",
+    "SPHERICAL": "spherical projection",
+    "STEREO3D": "stereo layout",
+    "A53_CC": "closed captions",
+}
+OF_THE_WRITER = {"encoder", "major_brand", "minor_version", "compatible_brands", "software"}
+"""Tags that describe how a file was made."""
+
+
+def of(container: Any, stream: Any, frame: Any) -> dict[str, Any]:
+    """Only what is said, and is not the default."""
+    found: dict[str, Any] = {
+        SIDE_DATA[kind.name]: bytes(data)
+        for kind, data in frame.side_data.items()
+        if kind.name in SIDE_DATA
+    }
+    if (aspect := stream.sample_aspect_ratio) and aspect != 1:
+        found["aspect ratio"] = aspect
+    if frame.interlaced_frame:
+        found["field order"] = "b" if _is_bottom_first(frame) else "t"
+    if frame.color_range == 2 and not frame.format.is_rgb:
+        found["range"] = "full"
+    colours = {
+        "colour primaries": frame.color_primaries,
+        "transfer curve": frame.color_trc,
+        "colour matrix": UNSPECIFIED if frame.format.is_rgb else frame.colorspace,
+    }
+    found |= {name: int(code) for name, code in colours.items() if code != UNSPECIFIED}
+    if chapters := container.chapters():
+        found["chapters"] = len(chapters)
+    return found | {f"{key.lower()} tag": value for key, value in tags(container).items()}
+
+
+def _is_bottom_first(frame: Any) -> bool:
+    """PyAV does not show a frame's own flag, and a container's may be wrong. A filter can ask."""
+    graph = av.filter.Graph()
+    size: dict[str, Any] = {"width": frame.width, "height": frame.height, "format": frame.format}
+    source = graph.add_buffer(time_base=Fraction(1, 25), **size)
+    chooser = graph.add("select", "eq(interlace_type,BOTTOMFIRST)")
+    graph.link_nodes(source, chooser, graph.add("buffersink")).configure()
+    graph.push(frame)
+    try:
+        return graph.pull() is not None
+    except BlockingIOError:
+        return False
+
+
+def tags(holder: Any) -> dict[str, str]:
+    """A file's or a stream's, without those that encoding again makes untrue."""
+    stale = ("DURATION", "BPS", "NUMBER_OF_", "_STATISTICS_")
+    return {
+        key: value
+        for key, value in holder.metadata.items()
+        if key.lower() not in OF_THE_WRITER and not key.startswith(stale)
+    }
+
+
+def lost(before: dict[str, Any], after: dict[str, Any]) -> list[str]:
+    """Side data are only looked for, as codecs round them each in their own way."""
+    compared = [name for name, value in before.items() if not isinstance(value, bytes | str)]
+    compared.append("field order")
+    return [
+        name
+        for name, value in before.items()
+        if name not in after or (name in compared and after[name] != value)
+    ]
+
+
+def mastering_display(data: bytes) -> list[float] | None:
+    """The x and y of green, blue, red and white, then the most and the least luminance."""
+    *numbers, has_primaries, has_luminance = struct.unpack_from("22i", data)
+    if not (has_primaries and has_luminance):
+        return None
+    values = [above / below for above, below in zip(numbers[::2], numbers[1::2], strict=True)]
+    return [*values[2:6], *values[:2], *values[6:8], values[9], values[8]]
+
+
+def light_levels(data: bytes) -> tuple[int, ...]:
+    """The brightest pixel's, and the brightest frame's mean."""
+    return struct.unpack_from("2I", data)
