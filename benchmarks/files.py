@@ -102,7 +102,7 @@ FILES = {
     "a.mrc": (scan, mrcfile.write),
     "a.h5": (scan, hdf5),
     "a.exr": (lambda: photograph(RGB.astype(np.float16)), exr),
-    "a.webp": (photograph, saved(method=0)),
+    "a.webp": (photograph, saved(lossless=True, quality=0, method=0)),
     "a.gif": (lambda: photograph(GRAY), saved()),
     "a.jp2": (photograph, encoded(imagecodecs.jpeg2k_encode, level=35)),
     "a.jxl": (photograph, encoded(imagecodecs.jpegxl_encode, lossless=True, effort=1)),

@@ -15,6 +15,7 @@ from ..backends.interface import Planes
 from ..backends.reference import weights
 from ..plan.method import method_for
 from ..plan.options import CHOICES, Options
+from ..plan.presets import Method
 from ..run.call import borrow_call
 from ..run.measure import measure
 from . import figures, flags, helping, trial
@@ -99,33 +100,62 @@ def sweep(
     vary: tuple[str, ...],
     **settings: Any,
 ) -> None:
-    """Evaluate as one setting at a time is varied, and plot the curves."""
+    """Evaluate as one setting at a time is varied, and plot the curves.
+
+    The preset's own value and the best one are marked.
+    """
     if output:
         figures.check_path(output, overwrite, plots=True)
     case = trial.load(clean, noisy, Options(**settings), seed, max_megapixels)
-    sigma = float(measure(borrow_call(case.noisy, case.options))["sigma"][0])
-    plan = dict(_values(request, sigma) for request in vary or SWEPT)
+    call = borrow_call(case.noisy, case.options)
+    measurements = measure(call)[:1]
+    sigma, method = float(measurements["sigma"][0]), method_for(call.request, measurements)
+    own = _own_values(method, sigma)
+    plan = dict(_values(request, sigma, own) for request in vary or SWEPT)
     for name, values in plan.items():
         for value in values:
             replace(case.options, **{name: value})  # Any bad value is refused now.
 
-    curves: dict[str, list[dict[str, Any]]] = {name: [] for name in plan}
+    curves = {}
     for name, values in plan.items():
-        for value in values:
-            row = {"value": value if isinstance(value, str) else f"{value:.4g}"}
-            row |= case.run(**{name: value}).figures
-            if name == "prune":
-                row["share_pruned"] = _share_pruned(case, value)
-            curves[name].append(row)
-            if not as_json:
-                click.echo(f"{name} {row['value']}: {_line(row)}")
+        curves[name] = _curve(case, name, values, own[name])
+        for row in [] if as_json else curves[name]:
+            marks = "".join(f" ({mark})" for mark in figures.MARKS if row[f"is_{mark}"])
+            click.echo(f"{name} {row['value']}: {_line(row)}{marks}")
     if as_json:
         click.echo(json.dumps(curves, indent=2))
     if output:
         figures.write_curves(curves, output)
 
 
-def _values(request: str, sigma: float) -> tuple[str, list[Any]]:
+def _own_values(method: Method, sigma: float) -> dict[str, Any]:
+    """What the preset and the flags make each setting."""
+    return {
+        "patch_radius": method.patch_radius[-1],
+        "search_radius": method.search_radius[-1],
+        "h": float(np.ravel(method.h)[0]) * sigma,
+        "center_weight": method.center_weight,
+        "patch_sigma": method.patch_sigma,
+        "prune": float(np.ravel(method.prune)[0]) * (sigma or 1),
+    }
+
+
+def _label(value: Any) -> str:
+    return value if isinstance(value, str) else f"{value:.4g}"
+
+
+def _curve(case: trial.Trial, name: str, values: list[Any], own: Any) -> list[dict[str, Any]]:
+    rows = []
+    for value in values:
+        row = {"value": _label(value), **case.run(**{name: value}).figures}
+        if name == "prune":
+            row["share_pruned"] = _share_pruned(case, value)
+        rows.append(row | {"is_preset": row["value"] == _label(own)})
+    best = max(rows, key=lambda row: math.inf if row["psnr"] is None else row["psnr"])
+    return [row | {"is_best": row is best} for row in rows]
+
+
+def _values(request: str, sigma: float, own: dict[str, Any]) -> tuple[str, list[Any]]:
     name, _, listed = request.partition("=")
     usual: dict[str, list[Any]] = {
         "patch_radius": [1, 2, 3, 4, 5],
@@ -139,7 +169,8 @@ def _values(request: str, sigma: float) -> tuple[str, list[Any]]:
     if name not in usual:
         raise ValueError(f"--vary takes one of {', '.join(SWEPT).replace('_', '-')}, not {name!r}.")
     if not listed:
-        return name, usual[name]
+        values = {_label(value): value for value in [*usual[name], own[name]]}.values()
+        return name, list(values) if name == "center_weight" else sorted(values)
     return name, [item if name == "center_weight" else float(item) for item in listed.split(",")]
 
 

@@ -131,7 +131,8 @@ class Filter:
 
     def _describe(self, frame: Frame) -> None:
         share, stream, (outcome, *_) = self._streams[0]
-        self.description = "at first " + describe(stream.first, outcome.measurements)
+        method = describe(stream.first, outcome.measurements)
+        self.description = f"at first {method.replace(', so copied unchanged', '')}"
         if self._previews:
             self.preview = preview.draw(
                 borrow_call(share.of(frame), Options(channel_axis=0)), outcome

@@ -129,7 +129,7 @@ def write(picture: Picture, path: Path, format: Format) -> None:
     except (FileError, MemoryError, BrokenPipeError):
         raise
     except Exception as error:
-        reason = getattr(error, "strerror", None) or error
+        reason = getattr(error, "strerror", None) or str(error).partition("\n")[0]
         raise FileError(f"{path} cannot be written: {reason}.") from error
     if format.name != picture.format:
         picture.note_losses(format.title, format.holds)

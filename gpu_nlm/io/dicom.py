@@ -111,7 +111,9 @@ def _dataset(path: Path) -> Any:
     pydicom = _pydicom()
     dataset = pydicom.dcmread(path, defer_size=2**16, force=True)
     if "SOPClassUID" not in dataset:
-        raise FileError("it is not a DICOM file.")
+        if dataset.preamble is None:
+            raise FileError("it is not a DICOM file.")
+        raise Unsuited("it holds no image.")
     if not any(name in dataset for name in PIXEL_DATA):
         if "Image Storage" in dataset.SOPClassUID.name:
             raise FileError(f"it is truncated: {path.name} ends before its pixels.")

@@ -61,6 +61,8 @@ def write(picture: Picture, file: BinaryIO) -> None:
         if syntax in LOSSY_SYNTAXES:
             dataset.LossyImageCompression = "01"
         dataset.preamble = bytes(128)  # It may hold a TIFF header, whose offsets are now wrong.
+        for _ in dataset.iterall():  # This parses each, as some files misstate their encoding.
+            pass
         pydicom.dcmwrite(file, dataset, enforce_file_format=True)
 
 

@@ -4,6 +4,7 @@ import errno
 import inspect
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -50,6 +51,50 @@ def test_every_argument_has_its_flag():
     flags = {flag.name for flag in group.get_command(None, "denoise").params}
     only_in_python = {"image", "out", "progress", "check_finite"}
     assert set(inspect.signature(denoise).parameters) - flags == only_in_python
+
+
+@pytest.mark.parametrize("name", ["denoise", "estimate", "evaluate", "sweep"])
+def test_help_lists_every_flag_once_and_ends_with_examples(name):
+    text = command(name, "--help").stdout
+    for flag in group.get_command(None, name).params:
+        listed = re.findall(rf"^  (?:-\w, )?{flag.opts[-1]}[ \n]", text, re.M)
+        assert len(listed) == flag.opts[-1].startswith("--"), flag.name
+    assert text.splitlines()[-1].startswith(f"  gpu-nlm {name} ")
+    if name == "denoise":
+        first = re.findall(r"^  (?:-\w, )?--([\w-]+)", text.split("Files:")[0], re.M)
+        assert first == ["output", "preset", "strength", "sigma", "preview"]
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ([], "Pass --channel-axis 0 for colour, or --channel-axis none for slices."),
+        (["--time-axis", 7], "--time-axis 7 is out of range"),
+        (["--time-axis", 0, "--batch-axis", 0], "--batch-axis and --time-axis both"),
+        (["--h", -1], "Error: --h must be"),
+        (["--batch-axis", 0, "--overlap", 1], "--overlap is for --search tree."),
+        (
+            ["--batch-axis", 0, "--search", "tree", "--aggregation", "patchwise"],
+            "out --aggregation",
+        ),
+    ],
+)
+def test_errors_name_flags(tmp_path, flags, message):
+    np.save(source := tmp_path / "time_axis h=1.npy", pixels((3, 32, 32)))
+    said = command("denoise", source, "-o", tmp_path / "b.npy", *flags).stderr
+    assert message in said
+    assert "--h" in flags or str(source) in said
+
+
+def test_skipped_files_are_named_even_when_quiet(tmp_path):
+    save(tmp_path / "in" / "a.png")
+    for name in [*(f"{number}.log" for number in range(30)), "z.cr3"]:
+        (tmp_path / "in" / name).write_text("x")
+    result = command("denoise", tmp_path / "in", "-o", tmp_path / "out", "-q")
+    assert (result.stdout, "z.cr3" in result.stderr, "21 more" in result.stderr) == ("", True, True)
+    again = command("denoise", tmp_path / "in", "-o", tmp_path / "in", "--resume")
+    assert "1 already there, 0 failed, 31 skipped" in again.stdout
+    assert "pass --overwrite" in again.stderr
 
 
 def test_guide_and_mask_files(tmp_path):
@@ -216,10 +261,11 @@ def test_evaluate(tmp_path, from_file):
     )
     assert figures["mae"] == pytest.approx(figures["mae_rn"] + figures["mae_cd"], abs=1e-3)
 
-    red, green, blue = np.array(opened(tmp_path / "figure.png"))[80:112, 264:296].transpose(2, 0, 1)
-    assert np.corrcoef(red.ravel(), expected.distortion.ravel())[0, 1] > 0.95
-    assert np.corrcoef(green.ravel(), expected.residual_noise.ravel())[0, 1] > 0.95
-    assert not blue.any()
+    sheet = np.array(opened(tmp_path / "figure.png")).astype(int)
+    for left, part in ((264, expected.residual_noise), (528, expected.distortion)):
+        panel = sheet[80:112, left : left + 32].sum(-1)
+        assert np.corrcoef(panel.ravel(), part.ravel())[0, 1] > 0.95
+    assert np.array_equal(sheet[120, 56:184, 0], np.rint(np.linspace(0, 255, 128)))  # The scale.
     assert "--overwrite" in command(*arguments, "-o", tmp_path / "figure.png").stderr
     assert "no weighted average" in command(*arguments, "--preset", "best").stdout
 
@@ -231,6 +277,12 @@ def test_sweep(tmp_path):
     )
     curves = json.loads(result.stdout)
     assert len(curves) == 6
+    own = json.loads(
+        command("evaluate", clean, "--sigma", 15, "--preset", "classic", "--json").stdout
+    )
+    for rows in curves.values():
+        assert [row["psnr"] for row in rows if row["is_preset"]] == [pytest.approx(own["psnr"])]
+        assert [row["psnr"] for row in rows if row["is_best"]] == [max(r["psnr"] for r in rows)]
     left, lost = ([row[key] for row in curves["h"]] for key in ("mae_rn", "mae_cd"))
     assert (left, lost) == (sorted(left, reverse=True), sorted(lost))  # Russo's Fig. 2.
     pruned = [row["share_pruned"] for row in curves["prune"]]

@@ -177,6 +177,32 @@ def test_fields_keep_their_order(tmp_path, order, suffix):
     assert (f" I{order} A10:11".encode() in header, result.stderr) == (True, "")
 
 
+@pytest.mark.parametrize("suffix", [".webm", ".mkv"])
+def test_the_aspect_ratio_survives_a_codec_that_has_no_place_for_it(tmp_path, suffix):
+    source = make(
+        tmp_path / "in.mp4", "libx264", sound="libopus", sample_aspect_ratio=Fraction(64, 45)
+    )
+    target, result = run(source, suffix, "--codec", "libvpx-vp9")
+    with av.open(str(target)) as file:
+        video = file.streams.video[0]
+        assert (video.sample_aspect_ratio, video.metadata.get("title")) == (Fraction(64, 45), None)
+    assert (result.stderr, len(frames_of(target)), len(packets_of(target, "audio")) > 9) == (
+        "",
+        6,
+        True,
+    )
+
+
+def test_a_webms_alpha_is_kept(tmp_path):
+    target, _ = run(make(tmp_path / "in.webm", "libvpx-vp9", "yuva420p"), ".webm")
+    assert (
+        frames_of(run(target.rename(tmp_path / "a.webm"), ".mkv", "--codec", "ffv1")[0])[
+            0
+        ].format.name
+        == "yuva420p"
+    )
+
+
 def test_codec_and_crf_choose(tmp_path):
     source = make(tmp_path / "in.mkv", "ffv1")
     sizes = [run(source, ".mkv", "--crf", crf, "--sigma", 0)[0].stat().st_size for crf in (10, 40)]
@@ -247,3 +273,11 @@ def test_real_footage(data, tmp_path):
     times = [frame.time for frame in frames_of(target)]
     assert len(times) == len(frames_of(data / "video" / "mobile.264"))
     assert np.ptp(np.diff(times)) < 0.002
+
+
+@needs_ffmpeg
+def test_sound_whose_packets_share_a_time_is_all_copied(tmp_path):
+    ffmpeg("-i", make(tmp_path / "a.mkv", "mpeg4", sound="aac"), "-c", "copy", "-bsf:a", "setts=ts=0", tmp_path / "in.mkv")
+    old, new = (packets_of(p, "audio") for p in (tmp_path / "in.mkv", run(tmp_path / "in.mkv", ".mp4")[0]))
+    assert len({time for _, time in old}) < len(old)
+    assert [data for data, _ in new] == [data for data, _ in old]

@@ -129,6 +129,14 @@ def test_the_level_follows_the_scenes():
     assert gain(clean, video, np.s_[4:], time_axis=0) > 7
 
 
+def test_doubt_about_a_quiet_scene_does_not_spare_the_noise_of_a_loud_one():
+    grass = photographs.grass()[:128, :128] // 3 + 80
+    pans = [np.roll(image, 3 * n, 1) for image in (grass, CAMERA[:128, :128]) for n in range(4)]
+    video = spoiled(np.stack(pans), np.repeat([1, 20], 4))
+    alone = psnr(denoise(video[4:], time_axis=0), pans[4:])
+    assert psnr(denoise(video, time_axis=0)[4:], pans[4:]) > alone - 1
+
+
 @pytest.mark.parametrize(
     ("factor", "way"), [(2, cv2.INTER_NEAREST), (3, cv2.INTER_NEAREST), (4, cv2.INTER_CUBIC)]
 )

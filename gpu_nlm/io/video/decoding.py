@@ -149,6 +149,10 @@ def _is_even(times: list[Fraction | None], rate: Fraction) -> bool:
 def _decoded(container: Any, stream: Any) -> Iterator[tuple[Any, list[Any]]]:
     """Each frame with the other streams' packets up to the next, or up to the end."""
     decoder = stream.codec_context
+    if {key.lower(): value for key, value in stream.metadata.items()}.get("alpha_mode") == "1":
+        # FFmpeg's own decoders would pass over the alpha.
+        with_alpha = {"vp8": "libvpx", "vp9": "libvpx-vp9"}.get(stream.codec.name)
+        decoder = av.CodecContext.create(with_alpha, "r") if with_alpha else decoder
     decoder.thread_type = "AUTO"
     decoder.options = {"err_detect": "crccheck+explode"}  # Rather than conceal damage.
     held, packets, count = None, [], 0
@@ -157,7 +161,7 @@ def _decoded(container: Any, stream: Any) -> Iterator[tuple[Any, list[Any]]]:
         with _refusing(f" near frame {count}"):
             if (packet := next(demuxed, None)) is None:
                 break
-            frames = packet.decode() if packet.stream is stream else []
+            frames = decoder.decode(packet) if packet.stream is stream else []
         if packet.stream is not stream and packet.size:
             packets.append(packet)
         for frame in frames:

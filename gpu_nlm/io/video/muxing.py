@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import math
 import struct
 from collections.abc import Callable, Iterator
 from fractions import Fraction
@@ -10,7 +11,7 @@ from typing import Any, BinaryIO
 import av
 
 from ..picture import FileError
-from . import encoders, pixels, traits
+from . import encoders, matroska, pixels, traits
 from .clip import Clip, Encoding, Frame
 
 MP4_TAGS = {"title", "artist", "album", "album_artist", "date", "comment", "genre", "copyright"}
@@ -40,7 +41,15 @@ def writing(
         if isinstance(error, av.FFmpegError) and not isinstance(error, OSError):
             raise FileError(f"it cannot be written as {muxer}: {error.strerror}.") from error
         raise
+    if clip.aspect and _needs_display_size(clip, muxer):
+        shape = clip.aspect * clip.width / clip.height
+        times = -(-clip.height // shape.denominator)
+        matroska.set_display_size(file, shape.numerator * times, shape.denominator * times)
     _name_losses(clip, file, muxer)
+
+
+def _needs_display_size(clip: Clip, muxer: str) -> bool:
+    return muxer in ("matroska", "webm") and clip.aspect not in (None, 1)
 
 
 class Writer:
@@ -49,6 +58,7 @@ class Writer:
         self._choice = encoders.choose(clip, encoding, container.supported_codecs, muxer)
         clip.encoded_as = str(self._choice)
         self._copies: dict[int, Any] = {}
+        self._times: dict[int, int] = {}
         self._durations: dict[int, int] = {}
         self._last: int | None = None
         self._count = 0
@@ -76,8 +86,7 @@ class Writer:
         self._encode(picture)
         for packet in frame.packets:
             if copy := self._copies.get(packet.stream.index):
-                packet.stream = copy
-                self._container.mux(packet)
+                self._copy(packet, copy)
 
     def finish(self) -> None:
         self._encode(None)
@@ -94,10 +103,11 @@ class Writer:
         encoders.configure(self._video.codec_context, choice, clip, self._time_base)
         if self._muxer == "avi":  # It has no time stamps to put frames back in order by.
             self._video.codec_context.max_b_frames = 0
-        if source is None:
-            return
-        self._describe(self._video, source.stream)
-        if matrix := source.traits.get("rotation"):
+        if source:
+            self._describe(self._video, source.stream)
+        if _needs_display_size(clip, self._muxer):
+            self._video.metadata["title"] = self._video.metadata.get("title", "") + matroska.SPARE
+        if matrix := source and source.traits.get("rotation"):
             self._video.set_display_matrix(struct.unpack("9i", matrix))
         if self._muxer in ("mp4", "mov") and choice.encoder == "libx265":
             self._video.codec_context.codec_tag = "hvc1"  # Apple's players take no other.
@@ -123,6 +133,17 @@ class Writer:
     def _describe(copy: Any, stream: Any) -> None:
         copy.metadata.update(traits.tags(stream))
         copy.disposition = stream.disposition
+
+    def _copy(self, packet: Any, copy: Any) -> None:
+        """Some files give packets equal times, which a muxer refuses. Those move on by one tick."""
+        if packet.dts is not None and copy.type == "audio":
+            tick = max(math.ceil(copy.time_base / packet.time_base), 1)
+            if (late := self._times.get(copy.index, packet.dts - tick) + tick - packet.dts) > 0:
+                packet.dts += late
+                packet.pts = packet.dts
+            self._times[copy.index] = packet.dts
+        packet.stream = copy
+        self._container.mux(packet)
 
     def _stamp(self, picture: Any) -> None:
         scale = picture.time_base / self._time_base

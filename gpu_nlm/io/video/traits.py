@@ -22,7 +22,14 @@ SIDE_DATA = {
     "STEREO3D": "stereo layout",
     "A53_CC": "closed captions",
 }
-OF_THE_WRITER = {"encoder", "major_brand", "minor_version", "compatible_brands", "software"}
+OF_THE_WRITER = {
+    "encoder",
+    "major_brand",
+    "minor_version",
+    "compatible_brands",
+    "software",
+    "alpha_mode",
+}
 """Tags that describe how a file was made."""
 
 
