@@ -21,8 +21,8 @@ test-lowest: .venv-lowest/installed
 .venv-lowest/installed: pyproject.toml scripts/lowest.py
 	$(PYTHON) -m venv --clear .venv-lowest
 	$(PYTHON) scripts/lowest.py > .venv-lowest/constraints.txt
-	.venv-lowest/bin/pip install -q --no-compile -c .venv-lowest/constraints.txt -e ".[all]" \
-		hypothesis pytest pytest-xdist scikit-image xarray
+	.venv-lowest/bin/pip install -q --no-compile --only-binary :all: \
+		-c .venv-lowest/constraints.txt -e ".[all]" hypothesis pytest pytest-xdist scikit-image xarray
 	touch $@
 
 test-gpu: .venv/dev-installed .venv/torch-installed

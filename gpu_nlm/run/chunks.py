@@ -78,13 +78,13 @@ def lazily(call: Call, store: Any = None) -> Outcome:
     if store is None:
         pixels = overlapping(image)
     else:
-        pixels = each_chunk(partial(_read, store, call.layout, grid), token="read")
+        pixels = each_chunk(partial(_read, store, call.layout, grid))
     beside = {name: overlapping(array) for name, array in call.arrays.items() if name != "image"}
     # Dask already runs a chunk on each core.
     where = call.options.backend, call.options.threads or 1
     worker = _Worker(call.request, measurements, grid, ("image", *beside), call.dtype, *where)
     typed = {"dtype": call.dtype, "meta": image._meta.astype(call.dtype)}
-    result = each_chunk(worker.denoise, pixels, *beside.values(), token="denoise", **typed)
+    result = each_chunk(worker.denoise, pixels, *beside.values(), **typed)
     return Outcome(call.layout.unplanar(result), measurements)
 
 

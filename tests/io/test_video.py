@@ -277,7 +277,17 @@ def test_real_footage(data, tmp_path):
 
 @needs_ffmpeg
 def test_sound_whose_packets_share_a_time_is_all_copied(tmp_path):
-    ffmpeg("-i", make(tmp_path / "a.mkv", "mpeg4", sound="aac"), "-c", "copy", "-bsf:a", "setts=ts=0", tmp_path / "in.mkv")
-    old, new = (packets_of(p, "audio") for p in (tmp_path / "in.mkv", run(tmp_path / "in.mkv", ".mp4")[0]))
+    ffmpeg(
+        "-i",
+        make(tmp_path / "a.mkv", "mpeg4", sound="aac"),
+        "-c",
+        "copy",
+        "-bsf:a",
+        "setts=ts=0",
+        tmp_path / "in.mkv",
+    )
+    old, new = (
+        packets_of(p, "audio") for p in (tmp_path / "in.mkv", run(tmp_path / "in.mkv", ".mp4")[0])
+    )
     assert len({time for _, time in old}) < len(old)
     assert [data for data, _ in new] == [data for data, _ in old]

@@ -36,9 +36,9 @@ OF_THE_WRITER = {
 def of(container: Any, stream: Any, frame: Any) -> dict[str, Any]:
     """Only what is said, and is not the default."""
     found: dict[str, Any] = {
-        SIDE_DATA[kind.name]: bytes(data)
-        for kind, data in frame.side_data.items()
-        if kind.name in SIDE_DATA
+        name: bytes(data)
+        for kind, name in SIDE_DATA.items()
+        if (data := frame.side_data.get(kind)) is not None
     }
     if (aspect := stream.sample_aspect_ratio) and aspect != 1:
         found["aspect ratio"] = aspect
