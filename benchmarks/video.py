@@ -32,7 +32,7 @@ SIGMA, FRAMES = 20, 20
 RISES = {"fast": 0.7, "balanced": 0.6, "best": 0.5}
 TUNED_ON = [("carphone_pristine.mp4", 0), ("bikes.mp4", 10), ("bikes.mp4", 90)]
 HELD_OUT = [("mobile.264", 0), ("bigbuckbunny.mp4", 20), ("bikes.mp4", 130), ("bikes.mp4", 195)]
-"""A file and its first frame. The first of these two of bikes has a cut, and the second a pan."""
+"""Each is a file and its first frame."""
 PEERS = {
     "nlmeans": [
         f"nlmeans=s={strength}:p={patch}:r={window}"

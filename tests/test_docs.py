@@ -5,14 +5,19 @@ import re
 import shlex
 from pathlib import Path
 
+import nibabel
 import numpy as np
 import pytest
+import tifffile
+from astropy.io import fits
 
 import gpu_nlm
 
 from .cli.test_command import IMAGE, save
 from .command import command
 from .images import noisy, scene
+from .io.clips import make
+from .io.test_dicom import series
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -51,13 +56,19 @@ def test_command_examples(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name in ("noisy.png", "truth.png", "photos/a.jpg"):
         save(tmp_path / name)
+    volume = noisy((6, 32, 32)).clip(0).astype("u2")
+    tifffile.imwrite("cells.ome.tif", np.stack([volume] * 2), metadata={"axes": "CZYX"})
+    nibabel.Nifti1Image(volume.T, np.eye(4)).to_filename("brain.nii.gz")
+    fits.writeto("m31.fits", volume[0])
+    series(tmp_path / "ct", volume.astype("i2"))
+    make(tmp_path / "in.mp4", "libx264", sound="aac")
     lines = {
         line
         for block in blocks("sh")
         for line in block.values[0].splitlines()
         if line.startswith("gpu-nlm")
     }
-    assert len(lines) >= 6
+    assert len(lines) >= 16
     for line in lines:
         assert command(*shlex.split(line, comments=True)[1:]).exit_code == 0, line
 

@@ -4,7 +4,7 @@ import contextlib
 import math
 import shutil
 
-from ..io import FileError, hdf5, replacing, stores
+from ..io import FileError, decoding, hdf5, replacing, stores
 from ..io.extras import need
 from . import chunked
 from .order import Order
@@ -26,15 +26,16 @@ def run(job: Job, order: Order, report: Report) -> None:
     except OSError as error:
         raise FileError(f"it cannot be opened as HDF5 ({error}).") from error
     with original:
-        name = hdf5.image_in(original, order.dataset)
-        old = original[name]
+        with decoding():
+            name = hdf5.image_in(original, order.dataset)
+            old, letters = original[name], hdf5.letters_of(original, name)
         try:
             with replacing(target) as file:
                 with source.open("rb") as whole:
                     shutil.copyfileobj(whole, file)
                 with h5py.File(file, "r+") as copy:
                     new = hdf5.place_for(copy, original, name, order.options.dtype)
-                    blocks, letters = hdf5.blocks_of(old), hdf5.letters_of(original, name)
+                    blocks = hdf5.blocks_of(old)
                     done = chunked.denoise(old, new, blocks, letters, order.options, report.quiet)
         except OSError as error:
             if error.strerror and "read" not in error.strerror:

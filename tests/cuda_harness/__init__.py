@@ -3,8 +3,6 @@
 import ctypes
 import os
 
-from gpu_nlm.arrays import foreign
-
 from . import gpus
 from .gpus import machine
 
@@ -48,6 +46,8 @@ def switch_on():
 
 def switch_off(cupy):
     """Finish all work, and leave CuPy as a new process would find it."""
+    from gpu_nlm.arrays import foreign  # The benchmarks use this package on the first release too.
+
     machine.errors.clear()
     machine.bus_ids = ["", ""]
     try:

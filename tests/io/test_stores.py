@@ -79,7 +79,7 @@ def test_hdf5_labels_and_damage(tmp_path):
             file["data"], [denoise(one, 15, batch_axis=0, **SMALL) for one in image]
         )
     data = source.read_bytes()
-    for damaged in (data[:-500], data[:-500] + bytes(500)):
+    for damaged in (data[:-500], data[:-500] + bytes(500), data.replace(b"SNOD", b"DONS")):
         source.write_bytes(damaged)
         assert "truncated" in refusal(source, tmp_path / "a.h5")
 
