@@ -12,6 +12,9 @@ from .picture import ORIENTATION, Picture, check_size, part_of
 
 BESIDE = {"thumbnails": "thumbnails", "depth_images": "depth maps", "aux": "gain maps and mattes"}
 
+TILE, LONGEST_WHOLE = 512, 2048
+"""A larger image is a grid, as cameras write it. The encoder then needs a third of the memory."""
+
 
 def read(path: Path, most_pixels: float) -> Picture:
     library = need("pillow_heif", "heif", "HEIC")
@@ -59,5 +62,8 @@ def write(picture: Picture, file: BinaryIO) -> None:
     options |= {name: value for name, value in known.items() if value}
     for name in ("color_primaries", "transfer_characteristics", "matrix_coefficients"):
         options |= {name: colours[name]} if name in colours else {}
+    options["enc_params"] = {"preset": "faster"}
+    if max(pixels.shape) > LONGEST_WHOLE:
+        options["tile_size"] = TILE
     data = np.ascontiguousarray(pixels).tobytes()
     library.encode(mode, pixels.shape[1::-1], data, file, **options)

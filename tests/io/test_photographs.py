@@ -175,13 +175,16 @@ def test_jpeg_2000_keeps_its_boxes(tmp_path):
     assert "XML" in command("denoise", tmp_path / "in.jp2", "-o", tmp_path / "a.png").stderr
 
 
-@pytest.mark.parametrize("bits", [8, 10])
-def test_heic(tmp_path, bits):
-    image, exif = deep(bits).astype("u1" if bits == 8 else "u2"), Image.Exif()
+@pytest.mark.parametrize(("bits", "copies"), [(8, 1), (10, 1), (10, 53)])
+def test_heic(tmp_path, bits, copies):
+    image, exif = (
+        np.tile(deep(bits).astype("u1" if bits == 8 else "u2"), (1, copies, 1)),
+        Image.Exif(),
+    )
     exif[315] = "A Maker"
     mode, options = "RGB" if bits == 8 else "RGB;10", {"exif": exif.tobytes(), "icc_profile": ICC}
     options |= {"quality": -1, "chroma": 444, "matrix_coefficients": 0}
-    pillow_heif.encode(mode, (40, 32), image.tobytes(), tmp_path / "in.heic", **options)
+    pillow_heif.encode(mode, (40 * copies, 32), image.tobytes(), tmp_path / "in.heic", **options)
     sigma = 15 * 2 ** (bits - 8)
     target = through(tmp_path / "in.heic", "--sigma", sigma)
     found = pillow_heif.open_heif(target, convert_hdr_to_8bit=False, hdr_to_16bit=False)
