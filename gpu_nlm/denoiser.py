@@ -114,9 +114,14 @@ def _noting(frames: Iterator[Any], originals: deque[Any]) -> Iterator[Any]:
 
 
 def _results(outcomes: Iterator[Outcome], originals: deque[Any]) -> Iterator[Any]:
-    following = outside_graphs(lambda: next(outcomes, None))
-    while outcome := following():
-        yield names.labelled(outcome.result, originals.popleft())
+    @outside_graphs
+    def following() -> list[Any]:
+        """The next result, or none at the end."""
+        outcome = next(outcomes, None)
+        return [names.labelled(outcome.result, originals.popleft())] if outcome else []
+
+    while results := following():
+        yield results.pop()
 
 
 def _checked_devices(devices: Any) -> Any:
