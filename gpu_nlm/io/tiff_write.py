@@ -62,6 +62,9 @@ def _retyped(structure: Structure, parts: list[Part]) -> Structure:
             options |= {"bitspersample": None, "predictor": None, "colormap": None}
             if options["photometric"] in (0, 3):
                 options["photometric"] = "minisblack"
+        if nodata := parts[run.part].nodata:  # The old value may not fit the new type.
+            value = (NODATA, 2, 0, str(max(nodata, key=abs)), True)
+            options["extratags"] = [value if t[0] == NODATA else t for t in options["extratags"]]
         if b"<OME" in (text := options.get("description", b"")):
             name = OME_TYPES.get(dtype, dtype).encode()
             text = re.sub(

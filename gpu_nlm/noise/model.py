@@ -101,7 +101,7 @@ class NoiseModel:
                 "by channel " + ", ".join(f"{value:.3g}" for value in self.channel_sigma)
             )
         if multiples := self._multiples():
-            least, most = (self.sigma * end(multiples) for end in (min, max))
+            least, most = (self.sigma * round(end(multiples), 6) for end in (min, max))
             details.append(f"varying from {least:.3g} to {most:.3g}")
         if self.mosaic:
             details.append("a colour mosaic")

@@ -63,6 +63,14 @@ def test_no_measurement_turns_into_nodata(tmp_path, flags):
     assert np.array_equal(found, np.where(plain == 0, np.sign(image), plain))
 
 
+def test_nodata_follows_the_pixels_into_another_type(tmp_path):
+    image = np.where(np.tri(24), noisy((24, 24)) - 60, -9999).astype("i2")
+    source = geotiff(tmp_path / "in.tif", image, "-9999")
+    with tifffile.TiffFile(through(source, "--dtype", "uint8")) as tiff:
+        assert tiff.pages.first.tags[42113].value == "0"
+        assert np.array_equal(tiff.asarray() == 0, image == -9999)
+
+
 def test_an_internal_mask_serves_each_level(tmp_path):
     levels = [(pixels((side, side, 3)), np.tri(side, dtype=bool)) for side in (64, 32)]
     with tifffile.TiffWriter(tmp_path / "in.tif") as tiff:
@@ -99,6 +107,8 @@ def test_a_loop_of_pages_is_refused(tmp_path, pages, bigtiff):
     struct.pack_into("<I", data, link, first)
     source.write_bytes(data)
     assert "form a loop" in refusal(source, tmp_path / "out.tif")
+    tifffile.imwrite(tmp_path / "good.tif", pixels((16, 16)))
+    assert "1 written" in command("denoise", tmp_path, "-o", tmp_path / "out").stdout
 
 
 def test_a_raw_files_picture_is_behind_its_thumbnail(tmp_path):
