@@ -54,6 +54,7 @@ class Inputs:
             self.grain(),
             self.counts(),
             self.scenes_in_time(),
+            self.regions(),
         )
 
     def white(self, kind: str, name: str, clean: np.ndarray, sigma: Any, **more: Any) -> Input:
@@ -176,6 +177,16 @@ class Inputs:
             yield self.white(
                 "scenes", str(levels), np.stack(frames), sigma, options={"time_axis": 0}
             )
+
+    def regions(self) -> Iterator[Input]:
+        """Every picture, as a disc or a square that lies anywhere on the grid of tiles."""
+        for index, (name, image) in enumerate((self.gray | self.colour).items()):
+            places = np.indices(image.shape[:2]).T / image.shape[:2] - self.rng.uniform(0.4, 0.6, 2)
+            inside = np.linalg.norm(places, (2, np.inf)[index % 2], 2).T < 0.3
+            on_gray, on_black = (np.where(inside.T, image.T, ground).T for ground in (128, 30))
+            sigma = np.where(inside, 3, self.rng.choice([25, 40, 50]))
+            yield self.white("object in loud noise", name, on_gray, sigma, where=inside)
+            yield self.white("body in air", name, on_black, np.where(inside, 15, 4))
 
 
 def _correlated(kind: str, name: str, clean: np.ndarray, noisy: np.ndarray) -> Input:

@@ -134,7 +134,7 @@ def _local(rows: np.ndarray, tiles: Tiles, level: np.ndarray, in_time: bool) -> 
         by_frame = white.fit(tiles.by_frame()).variances.reshape(items, tiles.cells[0], -1)
         floors = variation.by_scene(tiles.pool(by_frame))
     floor = np.repeat(floors, count // floors.shape[1], 1)
-    field = variation.fit(tiles, floor, in_time)
+    field, doubt = variation.fit(tiles, floor, in_time)
     # White noise in some region or scene takes the place of grain, if it is the louder.
     louder = field.max(1) > (tiles.balance * rows["channel_sigma"] ** 2).sum(1)
     uneven = is_gaussian & (louder | (rows["correlation"] == 0)) & (np.ptp(field, 1) > 0)
@@ -142,16 +142,16 @@ def _local(rows: np.ndarray, tiles: Tiles, level: np.ndarray, in_time: bool) -> 
         return rows
 
     # The doubt is about the flattest tiles, and so about the cells that are near their level.
-    quietest = floor < 2 * floor.min(1, where=floor > 0, initial=np.inf, keepdims=True)
-    quietest |= not in_time
-    field *= 1 - 0.4 * rows["doubt"][:, None] * ((field < 2 * floor) & quietest)
+    # In a clip, a level that is too low would also stop the frames from matching each other.
+    if not in_time:
+        field *= 1 - 0.4 * rows["doubt"][:, None] * (field < 2 * floor)
     overall = mean(field, field > field.max(1, keepdims=True) / 1000)[:, None]  # Not of padding.
     # The channels keep the proportions that they have in the tiles of pure noise.
     shares = mean(divided(tiles.high, tiles.pooled.high[..., None]), tiles.purity + 1e-6)
     found, wide = rows.copy(), empty(items, level.shape[1], tiles.cells)
     set_variances(found, shares * overall)
     found["correlation"] = found["channel_correlation"] = 0
-    found["doubt"] *= divided((field * quietest).sum(1), field.sum(1))  # Louder scenes have none.
+    found["doubt"] = np.maximum(found["doubt"], doubt)
     wide[...] = np.where(uneven, found, rows)
     wide["variation"][uneven] = np.sqrt(field / overall)[uneven].reshape(-1, *tiles.cells)
     return wide

@@ -72,11 +72,34 @@ def _sloped(tiles: Tiles, among: np.ndarray, pure: np.ndarray, raw: bool) -> Sho
     lowest_off, lower_off = quantile(off, among, (0.04, 0.2))
     if not raw:
         explains = (mean(on_line, pure) > 0.7) & ((lowest_off > 0.7) | (ratio > 8))
-        return Shot(line, fits & in_range & explains & (ratio > DEPENDENT), np.zeros(len(fits)))
+        fits &= in_range & explains & (ratio > DEPENDENT)
+        if fits.any():
+            fits &= ~_two_regions(tiles, pure, levels)
+        return Shot(line, fits, np.zeros(len(fits)))
     doubt = ramp(divided(lower_off, lowest_off), 1.3, 1.75)
     share = (np.minimum(lowest_off / 0.7, 1) * (1 - 0.93 * doubt))[:, None]
     offset = np.maximum(line.offset, -line.gain * lowest)
     return Shot(Line(line.gain * share, offset * share), fits & (ratio > 1.3), doubt)
+
+
+def _two_regions(tiles: Tiles, pure: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """Whether the line only joins two regions, in one of which the noise does not follow it.
+
+    A bright body in dark and quiet air is like that.
+    """
+    high, found = tiles.pooled.high, np.zeros(len(levels), bool)
+    darkest, brightest = quantile(high, pure, (0.03, 0.97))
+    louder = high**2 > (darkest * brightest)[:, None]
+    for region in (pure & louder, pure & ~louder):
+        off_a_level, off_the_line = (_scatter(a, region) for a in (high, divided(high, levels)))
+        found |= (off_a_level < 0.7 * off_the_line) & (region.sum(1) >= 16)
+    return found
+
+
+def _scatter(values: np.ndarray, among: np.ndarray) -> np.ndarray:
+    """How far their logarithms lie from that of their median."""
+    shares = divided(values, quantile(values, among, 0.5)[:, None])
+    return mean(abs(np.log(shares.clip(0.3, 3))), among)
 
 
 def _lower_edge(tiles: Tiles, among: np.ndarray) -> tuple[Line, np.ndarray]:

@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from . import regions
+from .cells import REACHES, far_and_near, locally
 from .robust import across, divided, ramp
 from .tiles import HIGH, MIDDLE, Tiles
 
@@ -17,8 +19,6 @@ LOUDER, QUIETER = 2.2, 3.0
 """Tiles whose variance is this many times off the floor speak for another level."""
 NEW_SCENE = 1.4
 """The same from one frame to the next."""
-REACHES = {1.0: 1.0, 2.5: 0.02, 6.0: 5e-4, 30.0: 1e-5}
-"""Widths of Gaussians, in cells, and their weights. Together they fall about as distance^-4."""
 
 
 class Cells(NamedTuple):
@@ -34,12 +34,18 @@ class Cells(NamedTuple):
     ceiling: np.ndarray
 
 
-def fit(tiles: Tiles, floor: np.ndarray, in_time: bool) -> np.ndarray:
+class Field(NamedTuple):
+    variances: np.ndarray
+    doubt: np.ndarray
+    """By item, about a quiet region that was measured through its texture."""
+
+
+def fit(tiles: Tiles, floor: np.ndarray, in_time: bool) -> Field:
     """Each cell's variance. It is the floor, for the items where no region plainly differs.
 
     That is the level of the flattest tiles: of the whole item, or of the tile's scene.
     """
-    rings, _, high, calm = tiles.pooled
+    (rings, _, high, calm), even = tiles.pooled, Field(floor, np.zeros(len(floor)))
     # Noise that is cut off at black or white is louder elsewhere.
     kept = 1 - 1.3 * np.minimum(tiles.clipped, 0.5)
     weakest = functools.reduce(np.minimum, np.moveaxis(rings[..., 2:6], 2, 0))
@@ -52,18 +58,27 @@ def fit(tiles: Tiles, floor: np.ndarray, in_time: bool) -> np.ndarray:
     quiet = tiles.unclipped(tiles.varied) & (ceiling < floor / QUIETER)
     quieter, enough = quiet.sum(1) >= np.maximum(0.03 * count, 3), np.maximum(0.02 * count, 4)
     if not (quieter | ((tiles.purity * is_loud).sum(1) >= enough)).any():
-        return floor
+        return even
 
     evidence = _evidence(tiles, weakest)
-    louder = (evidence * is_loud).sum(1) >= enough
-    falling = _locally(tiles, divided(rings[..., -2], high).clip(0, 2) - 1)
-    level = high / kept * np.minimum((1 - 2 * falling).clip(0.5, 1), _unshared(tiles))
+    falling = locally(tiles, divided(rings[..., -2], high).clip(0, 2) - 1)
+    # By chance alone it seems to fall a little in every other place.
+    level = high / kept * np.minimum((1.15 - 2 * falling).clip(0.5, 1), _unshared(tiles))
+    body = regions.loud(tiles, floor, ceiling, evidence)
+    uneven = quieter | ((evidence * is_loud).sum(1) >= enough) | body.tiles.any(1)
+    if not uneven.any():
+        return even
+
+    level = np.where(body.tiles, np.minimum(body.level, ceiling), level)
+    evidence = np.where(body.tiles, 0.1, evidence)
     cells = Cells(level, evidence, floor, ceiling / 1.4 * (1 - 3 * falling).clip(0, 1), ceiling)
+    spared = regions.quiet(tiles, _around(tiles, cells, in_time), ceiling, evidence)
+    most = np.where(spared.tiles, spared.level, np.inf).reshape(-1, *tiles.cells)
     field = floor.copy()
-    for item in np.flatnonzero(louder | quieter):
+    for item in np.flatnonzero(uneven):
         own = Cells(*(array[item].reshape(tiles.cells) for array in cells))
-        field[item] = _despeckled(_interpolated(own, in_time)).ravel()
-    return field
+        field[item] = _despeckled(np.minimum(_interpolated(own, in_time), most[item])).ravel()
+    return Field(field, spared.doubt)
 
 
 def by_scene(floors: np.ndarray) -> np.ndarray:
@@ -91,8 +106,8 @@ def _evidence(tiles: Tiles, weakest: np.ndarray) -> np.ndarray:
     # One tile's figures scatter too much to tell fine texture from noise, so its neighbours vote.
     for lower, higher in ((middle, high), (rings[..., -2], rings[..., -1])):
         slopes = np.log(divided(lower, higher).clip(0.3, 3))
-        alone *= ramp(abs(_locally(tiles, slopes)), 0.44, 0.24)
-    kurtosis = _locally(tiles, kurtosis.clip(2, 4.5))
+        alone *= ramp(abs(locally(tiles, slopes)), 0.44, 0.24)
+    kurtosis = locally(tiles, kurtosis.clip(2, 4.5))
     alone *= ramp(kurtosis, 3.65, 3.3) * ramp(kurtosis, 2.55, 2.75)
     if not tiles.has_colours:
         return alone
@@ -100,9 +115,9 @@ def _evidence(tiles: Tiles, weakest: np.ndarray) -> np.ndarray:
     # The differences between channels may be pure noise where the brightness is all texture.
     colours = (tiles.rings.mean(2) - tiles.rings_of_mean).clip(0)
     slopes = np.log(divided(colours @ MIDDLE, colours @ HIGH).clip(0.3, 3))
-    white = ramp(abs(_locally(tiles, slopes)), 0.25, 0.12) * ramp(divided(calm, high), 0.06, 0.12)
+    white = ramp(abs(locally(tiles, slopes)), 0.25, 0.12) * ramp(divided(calm, high), 0.06, 0.12)
     levels = np.log((colours @ HIGH).clip(1e-30))
-    white *= ramp(abs(levels - _locally(tiles, levels)), 0.3, 0.15)  # Not where regions meet.
+    white *= ramp(abs(levels - locally(tiles, levels)), 0.3, 0.15)  # Not where regions meet.
     return np.maximum(alone, white * ~tiles.drawn * ramp(_unshared(tiles), 0.25, 0.5))
 
 
@@ -118,10 +133,11 @@ def _unshared(tiles: Tiles) -> np.ndarray:
     return np.where(apart < 0.005, 1, (1.08 * apart).clip(0, 1))
 
 
-def _locally(tiles: Tiles, values: np.ndarray) -> np.ndarray:
-    """The mean over a tile and those next to it."""
-    both = np.array([values * tiles.varied, tiles.varied]).reshape(2, len(values), *tiles.cells)
-    return divided(*_spread(both, 0.8, flat=True)).reshape(values.shape)
+def _around(tiles: Tiles, cells: Cells, in_time: bool) -> np.ndarray:
+    """The level of the nearest tiles of pure noise, or 0 if there are none."""
+    both = np.array([cells.evidence * np.log(cells.level.clip(1e-30)), cells.evidence])
+    sums, weights = far_and_near(both.reshape(2, -1, *tiles.cells), in_time)
+    return (np.exp(divided(sums, weights)) * (weights > 0)).reshape(cells.level.shape)
 
 
 def _interpolated(cells: Cells, in_time: bool) -> np.ndarray:
@@ -138,8 +154,7 @@ def _interpolated(cells: Cells, in_time: bool) -> np.ndarray:
     parts = np.zeros((2, steps.max() + 1, *sure.shape))
     z, y, x = np.nonzero(sure)
     parts[:, steps, z, y, x] = cells.evidence[sure], (cells.evidence * cells.level)[sure]
-    spread = [share * _spread(parts, width, in_time) for width, share in REACHES.items()]
-    weights, sums = np.sum(spread, 0)
+    weights, sums = far_and_near(parts, in_time)
 
     levels = np.array([*divided(sums, weights).clip(1e-30), fallback])
     weights = np.array([*weights, np.full(sure.shape, min(REACHES.values()))])
@@ -155,18 +170,3 @@ def _despeckled(field: np.ndarray) -> np.ndarray:
     ordered = np.sort(around.reshape(*field.shape, 9))
     is_quiet = field < ordered[..., 4] / 4
     return np.where(is_quiet, field, field.clip(ordered[..., 3], ordered[..., 6]))
-
-
-def _spread(grids: np.ndarray, width: float, flat: bool) -> np.ndarray:
-    """Over the last three axes, or the last two, by a Gaussian whose peak is 1."""
-    depth, rows, columns = grids.shape[-3:]
-    grids = _bell(rows, width) @ grids @ _bell(columns, width)
-    if flat or depth == 1:
-        return grids
-    return (_bell(depth, width) @ grids.reshape(-1, depth, rows * columns)).reshape(grids.shape)
-
-
-@functools.lru_cache(64)
-def _bell(size: int, width: float) -> np.ndarray:
-    distances = np.subtract.outer(np.arange(size), np.arange(size)) / width
-    return np.exp(-0.5 * distances.clip(-9, 9) ** 2)

@@ -24,9 +24,9 @@ class White(NamedTuple):
     """From 0, where some tiles hold nothing but noise, to 1, where texture outweighs it in all."""
 
 
-def fit(tiles: Tiles) -> White:
+def fit(tiles: Tiles, region: np.ndarray | bool = True) -> White:
     """No test here raises the top ring's figure: a little noise left is better than detail lost."""
-    among = tiles.unclipped(tiles.varied & ~tiles.drawn & ~tiles.bars)
+    among = tiles.unclipped(tiles.varied & ~tiles.drawn & ~tiles.bars & region)
     flat = flattest(tiles.pooled.middle, among, WIDTH)
     tops, spectrum = mean(tiles.rings[..., -1], flat), mean(tiles.pooled.rings, flat)
     rings = divided(spectrum, spectrum[:, -1:])

@@ -17,7 +17,9 @@ from ..images import SMALL, assert_close, psnr, scene
 
 CAMERA = photographs.camera()[:256, 128:384].astype(float)
 CAT = photographs.chelsea()[22:278, 100:356].astype(float)
+COINS, GRAVEL = (getattr(photographs, name)()[:256, :256] for name in ("coins", "gravel"))
 Y, X = np.indices(CAMERA.shape)
+DISC = np.hypot(Y - 128, X - 128) < 90
 
 
 def rng():
@@ -82,11 +84,38 @@ def test_a_crowded_star_field_gains():
 
 
 def test_an_object_in_loud_noise_is_spared_and_the_noise_removed():
-    inside = np.hypot(Y - 128, X - 128) < 90
-    clean = np.where(inside[..., None], CAT, 128)
-    image = spoiled(clean, np.where(inside, 3, 40))
-    assert gain(clean, image, inside) > 0
-    assert gain(clean, image, ~inside) > 12
+    clean = np.where(DISC[..., None], CAT, 128)
+    image = spoiled(clean, np.where(DISC, 3, 40))
+    assert gain(clean, image, DISC) > 0
+    assert gain(clean, image, ~DISC) > 12
+
+
+@pytest.mark.parametrize("name", ["gravel", "grass"])
+def test_the_rough_parts_of_an_object_do_not_borrow_the_noise_around_it(name):
+    clean = np.where(DISC, getattr(photographs, name)()[:256, :256], 128)
+    sigma, within = np.where(DISC, 3, 25), np.hypot(Y - 128, X - 128) < 72
+    image = spoiled(clean, sigma)
+    assert gain(clean, image, within) > gain(clean, image, within, sigma=sigma) - 0.7
+
+
+@pytest.mark.parametrize("clean", [COINS, CAT], ids=["gray", "colour"])
+def test_a_quiet_band_with_no_flat_area_is_spared(clean):
+    image = spoiled(clean, np.where(abs(X - 100) < 35, 2, 15))
+    assert gain(clean, image, abs(X - 100) < 30) > -0.5
+
+
+@pytest.mark.parametrize("picture", [COINS, GRAVEL], ids=["bright in parts", "with no flat area"])
+def test_a_body_in_dark_and_quiet_air_gets_a_level_of_its_own(picture):
+    clean, sigma = np.where(DISC, picture, 30), np.where(DISC, 15, 4)
+    image = spoiled(clean, sigma)
+    assert estimate_noise(image).kind == "gaussian"
+    assert gain(clean, image) > gain(clean, image, sigma=sigma) - 0.7
+
+
+def test_photons_from_an_object_on_a_dark_ground_are_still_photons():
+    model = estimate_noise(2.0 * rng().poisson(np.where(DISC, COINS, 8) / 2))
+    assert model.kind == "poisson"
+    assert model.gain == pytest.approx([2], rel=0.15)
 
 
 @pytest.mark.parametrize("clean", [CAMERA, CAT], ids=["gray", "colour"])
@@ -135,6 +164,14 @@ def test_doubt_about_a_quiet_scene_does_not_spare_the_noise_of_a_loud_one():
     video = spoiled(np.stack(pans), np.repeat([1, 20], 4))
     alone = psnr(denoise(video[4:], time_axis=0), pans[4:])
     assert psnr(denoise(video, time_axis=0)[4:], pans[4:]) > alone - 1
+
+
+def test_a_quiet_scene_full_of_texture_is_followed_as_if_told_its_sigma():
+    pictures = GRAVEL[:128, :128] // 2 + 40, CAMERA[:128, :128]
+    pans = np.stack([np.roll(picture, n, 1) for picture in pictures for n in range(5)])
+    video = spoiled(pans, np.repeat([3, 20], 5))
+    told = gain(pans[:5], video[:5], time_axis=0, sigma=3)
+    assert gain(pans, video, np.s_[:5], time_axis=0) > told - 0.7
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,50 @@
+"""Regions that have a level of their own, and too much texture for any tile to show it purely.
+
+Each is measured as a whole image is: in its flattest tiles. Arrays have the axes (item, tile), and
+variances are pooled over the channels. A ceiling is the most noise that a tile can hold.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from . import white
+from .cells import locally
+from .tiles import Tiles
+
+
+class Region(NamedTuple):
+    tiles: np.ndarray
+    level: np.ndarray
+    doubt: np.ndarray
+    """These two have one number for each item."""
+
+
+def loud(tiles: Tiles, floor: np.ndarray, ceiling: np.ndarray, evidence: np.ndarray) -> Region:
+    """A body in quiet air. Texture passes by degrees into flat ground, where noise makes a step."""
+    rough = tiles.varied & ~tiles.drawn & (ceiling > 4 * floor)
+    variances, doubt = white.fit(tiles, rough)
+    level, size = tiles.pool(variances[:, None]), rough.sum(1)
+    between = tiles.varied & (ceiling > 2.5 * floor) & (ceiling < 0.7 * level)
+    stands_out = (level[:, 0] > 5 * floor.mean(1)) & (between.sum(1) < 0.25 * size)
+    large = size >= np.maximum(0.05 * tiles.varied.sum(1), 16)
+    unmeasured = (evidence * rough).sum(1) < 0.1 * size
+    believed = stands_out & large & unmeasured & (doubt < 0.3)
+    inside = rough & believed[:, None] & (evidence == 0) & (ceiling > level / 2)
+    return Region(inside, level, doubt * believed)
+
+
+def quiet(tiles: Tiles, around: np.ndarray, ceiling: np.ndarray, evidence: np.ndarray) -> Region:
+    """An object in loud noise, or a quiet band. `around` is the level of the nearest pure noise."""
+    textured = tiles.varied & ~tiles.drawn & ~tiles.bars & (evidence == 0)
+    calm = tiles.unclipped(textured) & (ceiling < around / 2.5)
+    variances, doubt = white.fit(tiles, calm)
+    # With little pure noise in sight, the calm tiles may as well be the dark ones among photons.
+    believed = (calm.sum(1) >= 4) & (evidence.sum(1) >= 0.2 * tiles.varied.sum(1))
+    inside = calm & (locally(tiles, calm) > 0.5) & believed[:, None]
+
+    # Its roughest parts could hold the loud noise, but would then be nearly Gaussian.
+    spiky = textured & (locally(tiles, tiles.typical("kurtosis").clip(2, 6)) > 3.5)
+    for _ in range(3):
+        inside |= spiky & (locally(tiles, inside & (tiles.purity < 0.5)) > 0.12)
+    return Region(inside, tiles.pool(variances[:, None]), doubt * inside.any(1))
