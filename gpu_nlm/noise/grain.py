@@ -112,9 +112,7 @@ def _white_when_sparse(tiles: Tiles, of_picture: np.ndarray) -> Sparse:
     among = tiles.unclipped(tiles.varied & ~tiles.drawn)
     flat = flattest(across(tiles.middle + tiles.high), among, 1.35)
     rings = mean(tiles.rings, flat).mean(1)
-    # A step may fall between the samples that were enlarged, which takes from the higher rings.
-    slopes = (divided(across(rings[:, r : r + 2]), across(rings[:, r + 2 : r + 4])) for r in (1, 2))
-    level, slope = across(rings[:, 3:6]), np.minimum(*slopes)
+    level, slope = _level_and_slope(rings)
     kurtosis = mean(tiles.typical("kurtosis"), flat)
     # Of 256 Gaussian samples, the extremes lie 5.6 sigmas apart, with the mean halfway between.
     reach = divided(mean(across(tiles.span), flat), level**0.5)
@@ -122,10 +120,27 @@ def _white_when_sparse(tiles: Tiles, of_picture: np.ndarray) -> Sparse:
 
     # Where it would be much of the picture, it may be the picture. Then it must be flawless.
     strictness = 0.6 * ramp(divided(level, of_picture), 0.15, 0.35)
-    belief = ramp(slope + strictness, 2.1, 1.75) * ramp(kurtosis + strictness, 4.3, 3.8)
+    belief, taken = ramp(slope + strictness, 2.1, 1.75), level * (1 - 0.5 * ramp(slope, 1, 2))
+    if tiles.has_colours:
+        # A picture has little in the differences between its channels, where grain has nearly all.
+        channels = tiles.rings.shape[2]
+        colours = (rings - mean(tiles.rings_of_mean, flat)) * channels / (channels - 1)
+        apart, own_slope = _level_and_slope(colours)
+        in_colours = ramp(divided(apart, level), 0.35, 0.5)
+        in_colours *= ramp(own_slope + 2.2 * strictness, 3, 2.5)
+        apart = np.minimum(apart, level)
+        more = in_colours**2 * apart > belief**2 * taken
+        belief, taken = np.where(more, [in_colours, apart], [belief, taken])
+    belief *= ramp(kurtosis + strictness, 4.3, 3.8)
     belief *= ramp(kurtosis, 2.3, 2.6) * ramp(reach, 4.3, 4.8) * ramp(skew, 0.3, 0.22)
     belief *= (among.sum(1) >= 4) & (tiles.drawn.sum(1) <= 0.35 * tiles.varied.sum(1))
-    return Sparse(belief, level * (1 - 0.5 * ramp(slope, 1, 2)), slope, skew)
+    return Sparse(belief, taken, slope, skew)
+
+
+def _level_and_slope(rings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    # A step may fall between the samples that were enlarged, which takes from the higher rings.
+    slopes = (divided(across(rings[:, r : r + 2]), across(rings[:, r + 2 : r + 4])) for r in (1, 2))
+    return across(rings[:, 3:6]), np.minimum(*slopes)
 
 
 def _variance_of_the_picture(tiles: Tiles) -> np.ndarray:

@@ -38,10 +38,14 @@ def fit(tiles: Tiles, region: np.ndarray | bool = True) -> White:
     size = across(tops) ** 0.5
     share = np.maximum(share, divided(np.interp(size, *MOST_DOUBTFUL), size) ** 2)
 
-    # Texture is much the same in all channels, so what differs between them is noise.
+    # Texture is much the same in all channels, so what differs between them is noise, unless that
+    # falls too: then each channel shows something else.
     noisy, total = (tops > 0).sum(1), tops.sum(1)
-    together = mean(tiles.rings_of_mean[..., -1], flat) * tops.shape[1] ** 2
-    share = np.maximum(share, ramp(divided(total * noisy - together, total * (noisy - 1)), 0, 1))
+    of_mean = mean(tiles.rings_of_mean, flat)
+    together = of_mean[:, -1] * tops.shape[1] ** 2
+    unshared = ramp(divided(total * noisy - together, total * (noisy - 1)), 0, 1)
+    colours = mean(tiles.rings, flat).mean(1) - of_mean
+    share = np.maximum(share, unshared * ramp(divided(colours[:, 3], colours[:, -1]), 3.5, 2.2))
 
     # Between strokes on paper there is nothing but noise, so the calmest blocks can be trusted.
     calm = divided(mean(tiles.pooled.calm, flat), spectrum[:, -1])

@@ -65,6 +65,13 @@ def test_texture_is_not_taken_for_noise(name, sigma):
     assert gain(clean, spoiled(clean, sigma)) > -0.3
 
 
+@pytest.mark.parametrize("channels", [2, 3, 5])
+def test_channels_that_each_show_another_texture_are_not_taken_for_noise(channels):
+    clean = np.dstack([photographs.grass()[50 * n :][:256, :256] for n in range(channels)])
+    assert psnr(denoise(clean, channel_axis=-1), clean) > 40
+    assert gain(clean, spoiled(clean, 2), channel_axis=-1) > -0.3
+
+
 def test_jpeg_text_is_not_worse():
     page = scenes.page(rng(), 12, 212, 30, margin=100)
     assert gain(page, scenes.through_jpeg(page, 85)) > -0.1
@@ -184,6 +191,16 @@ def test_enlarged_grain_is_removed(factor, way):
         for a in (small, spoiled(small, 20))
     )
     assert gain(*pair) > 3
+
+
+@pytest.mark.parametrize(("factor", "way"), [(3, cv2.INTER_NEAREST), (4, cv2.INTER_CUBIC)])
+def test_enlarged_grain_with_no_flat_area_is_found_in_the_colours(factor, way):
+    small = photographs.immunohistochemistry()[40:210, 80:250]
+    pair = (
+        cv2.resize(a, None, fx=factor, fy=factor, interpolation=way)
+        for a in (small, spoiled(small, 25))
+    )
+    assert gain(*pair) > 4
 
 
 @pytest.mark.parametrize("flat", [False, True])
