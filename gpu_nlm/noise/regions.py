@@ -47,4 +47,5 @@ def quiet(tiles: Tiles, around: np.ndarray, ceiling: np.ndarray, evidence: np.nd
     spiky = textured & (locally(tiles, tiles.typical("kurtosis").clip(2, 6)) > 3.5)
     for _ in range(3):
         inside |= spiky & (locally(tiles, inside & (tiles.purity < 0.5)) > 0.12)
-    return Region(inside, tiles.pool(variances[:, None]), doubt * inside.any(1))
+    level = tiles.pool(variances[:, None]) * (1 - 0.2 * doubt[:, None])
+    return Region(inside, level, doubt * inside.any(1))
