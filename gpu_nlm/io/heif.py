@@ -1,5 +1,6 @@
 """HEIC and other HEIF, through pillow-heif, which keeps 10 and 12 bits."""
 
+import math
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -64,6 +65,16 @@ def write(picture: Picture, file: BinaryIO) -> None:
         options |= {name: colours[name]} if name in colours else {}
     options["enc_params"] = {"preset": "faster"}
     if max(pixels.shape) > LONGEST_WHOLE:
-        options["tile_size"] = TILE
-    data = np.ascontiguousarray(pixels).tobytes()
+        options["tile_size"] = tile_size(*pixels.shape[:2])
+    data = np.ascontiguousarray(pixels).data.cast("B")
     library.encode(mode, pixels.shape[1::-1], data, file, **options)
+
+
+def tile_size(height: int, width: int) -> int:
+    """A grid has at most 256 tiles a side, and readers refuse a file of over 1,000 items."""
+    size = TILE
+    while (
+        max(height, width) > 256 * size or math.ceil(height / size) * math.ceil(width / size) > 990
+    ):
+        size *= 2
+    return size

@@ -13,6 +13,7 @@ import tifffile
 from PIL import Image, ImageSequence, PngImagePlugin
 
 from gpu_nlm import denoise
+from gpu_nlm.io import heif
 
 from ..command import command
 from ..images import psnr
@@ -194,6 +195,13 @@ def test_heic(tmp_path, bits, copies):
         True,
     )
     assert psnr(np.asarray(found), denoise(image, sigma, data_range=2**bits - 1), 2**bits) > 44
+
+
+@pytest.mark.parametrize(
+    ("height", "width", "size"), [(9000, 12000, 512), (16384, 16384, 1024), (100, 140000, 1024)]
+)
+def test_a_heic_grid_has_no_more_tiles_than_readers_take(height, width, size):
+    assert heif.tile_size(height, width) == size
 
 
 @pytest.mark.parametrize(("kind", "white"), [(5, 255), (6, 65535), (5, 1000), (2, 4095), (3, 255)])
