@@ -12,7 +12,7 @@ from ..statistics import SIDE
 # Tuned with benchmarks/cpu_speed.py. The rows that a strip works on should fit a 32 KB L1 cache,
 # and a tile's planes a 1 MB L2 cache.
 ROW_FLOATS = 160
-TILE_ROWS = 192
+TILE_ROWS = 256
 TILE_SLICES = 32
 GROUP = 6
 """Offsets whose weights are added at once."""

@@ -18,6 +18,7 @@ from .vector import (
     LANES,
     Memory,
     Vector,
+    between,
     fma,
     fraction,
     load,
@@ -91,6 +92,9 @@ def exp2(x: Vector, cutoff: np.float32) -> Vector:
 @inlined
 def sum_across(m: Memory, center: int, radius: int, box: bool, taps: int) -> Vector:
     """For one row."""
+    if box and radius == 2:
+        left, own, right = load_row(m, center - 2), load_row(m, center), load_row(m, center + 2)
+        return own + (left + right) + (between(left, own) + between(own, right))
     total = load_row(m, center) if box else load_row(m, center) * m[taps + radius]
     for k in range(1, radius + 1):
         left, right = load_row(m, center - k), load_row(m, center + k)
@@ -145,37 +149,32 @@ def sum_columns(m: Memory, s: Scratch, p: Patch, strip: Strip) -> None:
 
 
 @inlined
-def both_scales(m: Memory, at: int, jump: int) -> Vector:
-    return load_row(m, at + jump) * load_row(m, at)
+def exponents(m: Memory, s: Scratch, f: Weighting, v: Variant, strip: Strip, x: int) -> Vector:
+    """The log2 of a block's weights, from the column sums."""
+    p, at, distance = patch_of(s, f, v), strip.at + x, splat(0.0)
+    taps = s.taps + 2 * (p.z + p.y + 1)
+    for row in range(STRIP):
+        distance = pushed(distance, sum_across(m, s.sums + x + row * PITCH, p.x, p.box, taps))
+    scales = splat(1.0)
+    if len(v.scaled):
+        scales = load(m, s.scale + at + strip.jump) * load(m, s.scale + at)
+    exponent = fma(distance * (scales * scales), f.gain, f.lift + strip.fade)
+    exponent = where_less(exponent, strip.fade, exponent, strip.fade)
+    if len(v.absolute):
+        exponent = fma(exponent * exponent, -LN2, 0.0)
+    if len(v.prunes):
+        apart = magnitude(load(m, s.norms + at + strip.jump) - load(m, s.norms + at))
+        exponent = where_less(f.prune, apart * scales, f.log2_cutoff, exponent)
+    return exponent
 
 
 @inlined
 def weigh(m: Memory, s: Scratch, f: Weighting, v: Variant, strip: Strip) -> None:
-    """From the column sums. Exponents are found a block ahead of their weights, or the processor
-    would wait on one long chain. So the first turn's weights, left of the strip, mean nothing."""
-    p, ahead = patch_of(s, f, v), splat(0.0)
-    for column in range(strip.start - LANES, strip.stop, LANES):
-        for row in range(STRIP):
-            x = column + row * PITCH
-            at = strip.at + x
-            weight = exp2(top_row(ahead), f.log2_cutoff)
-            if len(v.prunes):
-                apart = magnitude(
-                    load_row(m, s.norms + at + strip.jump) - load_row(m, s.norms + at)
-                )
-                if len(v.scaled):
-                    apart *= both_scales(m, s.scale + at, strip.jump)
-                weight = where_less(f.prune, apart, 0.0, weight)
-            distance = sum_across(m, s.sums + x + LANES, p.x, p.box, s.taps + 2 * (p.z + p.y + 1))
-            if len(v.scaled):
-                scales = both_scales(m, s.scale + at + LANES, strip.jump)
-                distance *= scales * scales
-            exponent = fma(distance, f.gain, f.lift + strip.fade)
-            exponent = where_less(exponent, strip.fade, exponent, strip.fade)
-            if len(v.absolute):
-                exponent = fma(exponent * exponent, -LN2, 0.0)
-            ahead = pushed(ahead, exponent)
-            store(m, strip.weights + x, weight)
+    """In two loops. As one, it would be a chain so long that the processor mostly waits."""
+    for x in range(strip.start, strip.stop, LANES):
+        store(m, strip.weights + x, exponents(m, s, f, v, strip, x))
+    for x in range(strip.start, strip.stop, LANES):
+        store(m, strip.weights + x, exp2(load(m, strip.weights + x), f.log2_cutoff))
 
 
 @inlined

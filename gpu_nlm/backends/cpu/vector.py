@@ -241,33 +241,48 @@ def where_less(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     return _kind(a, b, then, otherwise)(a, b, then, otherwise), _lanewise(emit)
 
 
-def _avx512(builder: Any, name: str, *args: Any) -> Any:
-    """One instruction, for what takes several in portable form."""
+@intrinsic
+def between(_: Any, row: Any, two_on: Any) -> Any:
+    """From a row and the one that starts two floats on in memory, the one that starts in between.
+
+    It is one shuffle within 128 bits, which costs less than a load that straddles cache lines.
+    """
+    lanes = [start + k for start in range(0, LANES, 4) for k in (1, 2, LANES + 1, LANES + 2)]
+    return _row(_row, _row), lambda _, builder, __, args: _pick(builder, *args, lanes)
+
+
+def _avx512(builder: Any, name: str, vectors: list[Any], *options: Any) -> Any:
+    """One instruction a row, for what takes several in portable form."""
     unmasked = ROW(None), ir.IntType(16)(-1), _INT(4)
-    return call(builder, f"llvm.x86.avx512.mask.{name}.ps.512", *args, *unmasked)
+    results = [
+        call(builder, f"llvm.x86.avx512.mask.{name}.ps.512", *rows, *options, *unmasked)
+        for rows in zip(*(_split(builder, vector) for vector in vectors), strict=True)
+    ]
+    return _joined(builder, results)
 
 
 @intrinsic
 def fraction(_: Any, x: Any) -> Any:
-    """x - floor(x), for a row."""
+    """x - floor(x)."""
 
     def emit(builder: Any, x: Any) -> Any:
         if LANES == 16:
-            return _avx512(builder, "reduce", x, _INT(9))
+            return _avx512(builder, "reduce", [x], _INT(9))
         return builder.fsub(x, _llvm("floor")(builder, x))
 
-    return _row(_row), _lanewise(emit)
+    return x(x), _lanewise(emit)
 
 
 @intrinsic
 def scale(_: Any, value: Any, x: Any) -> Any:
-    """value * 2^floor(x) for a row, where that is a normal number."""
+    """value * 2^floor(x), where that is a normal number."""
 
     def emit(builder: Any, value: Any, x: Any) -> Any:
         if LANES == 16:
-            return _avx512(builder, "scalef", value, x)
-        ints = ir.VectorType(_INT, LANES)
-        exponent = builder.shl(builder.fptosi(_llvm("floor")(builder, x), ints), ints([23] * LANES))
-        return builder.bitcast(builder.add(builder.bitcast(value, ints), exponent), ROW)
+            return _avx512(builder, "scalef", [value, x])
+        ints = ir.VectorType(_INT, x.type.count)
+        whole = builder.fptosi(_llvm("floor")(builder, x), ints)
+        exponent = builder.shl(whole, ints([23] * ints.count))
+        return builder.bitcast(builder.add(builder.bitcast(value, ints), exponent), x.type)
 
-    return _row(_row, _row), _lanewise(emit)
+    return x(x, x), _lanewise(emit)

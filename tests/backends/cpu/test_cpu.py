@@ -19,7 +19,7 @@ from ...processes import peak_bytes, python
     "arguments", [{}, {"preset": "best"}, {"search": "tree", "preset": "fast"}], ids=str
 )
 def test_the_thread_count_changes_no_bit(arguments):
-    image = noisy((210, 350)).astype("f4")
+    image = noisy((280, 350)).astype("f4")
     if "search" in arguments:
         image, arguments = image[:90, :90], arguments | {"search_radius": np.inf}
     first, *others = (denoise(image, 15, backend="cpu", threads=n, **arguments) for n in (1, 2, 7))
