@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import platform
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -10,6 +11,7 @@ import pytest
 from gpu_nlm import Denoiser, denoise
 from gpu_nlm.backends.actions import MAX_PATCH_RADIUS, MAX_SEARCH_RADIUS
 from gpu_nlm.backends.cpu import Cpu, compiling, threads
+from gpu_nlm.backends.cpu.scratch import STRIP
 
 from ...images import SMALL, assert_close, noisy
 from ...processes import peak_bytes, python
@@ -138,3 +140,42 @@ def test_a_containers_quota_limits_the_threads(tmp_path, monkeypatch, files, cor
     monkeypatch.setattr(threads, "OWN_GROUP", tmp_path / "own")
     monkeypatch.setattr(threads, "_quota", threads._quota.__wrapped__)
     assert Cpu().threads == cores
+
+
+X86 = pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="not an x86")
+
+
+@X86
+def test_registers_of_four_floats_give_the_same_result(tmp_path):
+    """As on ARM, and on x86 before AVX."""
+    image, settings = noisy((40, 50)).astype("f4"), {"preset": "bnlm", "search_radius": 3}
+    np.save(path := tmp_path / "image.npy", image)
+    done = python(
+        "import numpy, gpu_nlm\n"
+        "from gpu_nlm.backends.cpu.vector import LANES\n"
+        f"image = numpy.load({str(path)!r})\n"
+        f"numpy.save({str(path)!r}, gpu_nlm.denoise(image, 15, backend='cpu', **{settings}))\n"
+        "print(LANES)",
+        NUMBA_CPU_NAME="nehalem",
+        NUMBA_CPU_FEATURES="+sse4.2",
+        NUMBA_CACHE_DIR=str(tmp_path),
+    )
+    assert done.stdout.split() == ["4"]
+    assert_close(np.load(path), denoise(image, 15, backend="numpy", **settings), 0.01)
+
+
+@X86
+def test_the_exponential_compiles_for_avx512_on_rows_and_on_blocks():
+    done = python(
+        "import numba\n"
+        "from gpu_nlm.backends.cpu import strips, vector\n"
+        "@numba.njit('void(float32[::1], float32)')\n"
+        "def powers(floats, cutoff):\n"
+        "    m = vector.address(floats)\n"
+        "    vector.store(m, 0, strips.exp2(vector.load(m, 0), cutoff))\n"
+        "    vector.store(m, 16, strips.exp2(vector.load_row(m, 16), cutoff))\n"
+        "print(powers.inspect_asm(powers.signatures[0]))",
+        NUMBA_CPU_NAME="skylake-avx512",
+        NUMBA_CPU_FEATURES="+avx,+avx2,+fma,+avx512f,+avx512dq",
+    )
+    assert done.stdout.count("vreduceps") == done.stdout.count("vscalefps") == STRIP + 1
