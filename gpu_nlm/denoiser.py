@@ -42,9 +42,10 @@ class Denoiser:
         devices: Sequence[int] | Literal["all"] | None = None,
         **options: Any,
     ) -> None:
-        if unknown := options.keys() - NAMES_OF_OPTIONS:
-            raise TypeError(f"Denoiser has no setting {', '.join(map(repr, sorted(unknown)))}.")
-        self._options = checked(sigma=sigma, **options)
+        if not NAMES_OF_OPTIONS.issuperset(options):
+            unknown = sorted(options.keys() - NAMES_OF_OPTIONS)
+            raise TypeError(f"Denoiser has no setting {', '.join(map(repr, unknown))}.")
+        self._options = checked(options | {"sigma": sigma})
         self._devices = _checked_devices(devices)
         self._engine = Engine(self._options, self._devices)
 

@@ -10,7 +10,7 @@ import numpy as np
 from ..backends import cuda
 from ..backends.interface import Array
 from .foreign import as_torch_would, hold_until_read, result_in_memory_of, torch_of, torch_result
-from .memory import is_lazy, library_of, on_device
+from .memory import is_lazy, on_device
 
 # DLPack's device types.
 HOST = (1, 3)
@@ -84,14 +84,18 @@ def borrow(foreign: Any, name: str, kinds: str = "iuf") -> Array:
 
 def new_result(like: Any, image: Array, dtype: np.dtype) -> tuple[Array, Any]:
     """Where to write, in the image's memory order, and the tensor that this views, if any."""
-    if on_device(image) and not _is_cupys(like):
-        cupy = cuda.cupy_for_arrays()
+    if not on_device(image):
+        return np.empty_like(image, dtype), None
+    cupy = cuda.cupy_for_arrays()
+    if not _is_cupys(like):
         if torch := torch_of(like):
             tensor = torch_result(torch, image, dtype)
             return cupy.from_dlpack(tensor), tensor
         if hasattr(like, "__array_namespace__"):
             return result_in_memory_of(cupy, like, image, dtype), None
-    return library_of(image).empty_like(image, dtype), None
+    if image.flags.c_contiguous:  # `empty_like` takes twice as long to find that out.
+        return cupy.ndarray(image.shape, dtype), None
+    return cupy.empty_like(image, dtype), None
 
 
 def done_with(like: Any, arrays: Any) -> None:

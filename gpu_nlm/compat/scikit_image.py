@@ -31,7 +31,7 @@ def denoise_nl_means(
     h, sigma = number("h", h), number("sigma", sigma)
     with borrowing.callers_stream(image):
         array = eager(image, "image", "biuf")
-        axes = layout.of_image(array.shape, *checked(channel_axis=channel_axis).axes)
+        axes = layout.of_image(array.shape, *checked({"channel_axis": channel_axis}).axes)
         narrow = array.dtype.kind == "f" and array.dtype.itemsize <= 4
         values = array.astype(np.float32 if narrow else np.float64, copy=False)
         if array.dtype.kind in "iu" and not preserve_range:

@@ -229,7 +229,7 @@ class Cuda(Backend):
     extremes = looking.extremes
 
     def empty(self, shape: tuple[int, ...], dtype: Any) -> Array:
-        return self.xp.empty(shape, dtype)
+        return self.xp.ndarray(shape, dtype)
 
     def bytes_of(self, table: np.ndarray) -> Array:
         """On the device. CuPy copies through a pinned buffer of its own, so nothing waits."""
@@ -241,7 +241,7 @@ class Cuda(Backend):
         kernel(grid, (launch.threads,), values, shared_mem=launch.shared_bytes)
 
     def _planes(self, shape: tuple[int, ...], channels: int) -> Array:
-        return self.empty((shape[0], channels, *shape[1:]), np.float32)
+        return self.xp.ndarray((shape[0], channels, *shape[1:]), np.float32)
 
     def _uploaded(self, table: arguments.Table) -> Array | None:
         return None if table.rows is None else self.bytes_of(table.rows)
