@@ -1,4 +1,4 @@
-"""Streams one stored array into another through Dask, a few chunks at a time."""
+"""Measures a stored array, or streams it into another, through Dask a few chunks at a time."""
 
 import contextlib
 from collections.abc import Iterator
@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..api import estimate_noise
 from ..arrays import names
 from ..io import FileError
+from ..noise.model import NoiseModel
 from ..plan.options import Options
 from ..run.call import borrow_call
 from ..run.chunks import lazily
@@ -67,16 +69,9 @@ def denoise(
     import dask.array as da
     from tqdm.dask import TqdmCallback
 
-    letters = None if options.names_axes else letters
-    outer = _outer_axes(letters, source.shape) if letters else []
     rows = []
-    for place in np.ndindex(*(source.shape[axis] for axis in outer)):
-        fixed = dict(zip(outer, place, strict=True))
-        old, new = View(source, fixed), View(target, fixed)
-        axes = names.settled("".join(old.kept(letters)), options.axes) if letters else {}
-        meta = np.empty((0,) * old.ndim, old.dtype)
-        lazy = da.from_array(old, old.kept(chunks), name=False, fancy=False, meta=meta)
-        call = borrow_call(lazy, replace(options, **axes))
+    for old, lazy, settled in _pieces(source, chunks, letters, options):
+        new, call = View(target, old.fixed), borrow_call(lazy, settled)
         result, measurements = lazily(call, old)
         rows.append(measurements)
         writing = da.store(result.rechunk(old.kept(chunks)), new, lock=False, compute=False)
@@ -88,6 +83,33 @@ def denoise(
     changed = options.strength > 0 and any(row["sigma"].any() for row in rows)
     alike = np.concatenate([row for row in rows if row.dtype == rows[0].dtype])
     return Done(f"{options.preset}, {describe(call, alike)}", changed or bool(options.h))
+
+
+def estimate(
+    source: Any, chunks: tuple[int, ...], letters: str | None, options: Options
+) -> NoiseModel:
+    """One model for all the images in the array."""
+    import dask.array as da
+
+    _, arrays, (settled, *_) = zip(*_pieces(source, chunks, letters, options), strict=True)
+    whole = da.concatenate(arrays, settled.batch_axis) if len(arrays) > 1 else arrays[0]
+    return estimate_noise(whole, **settled.for_estimate)
+
+
+def _pieces(
+    source: Any, chunks: tuple[int, ...], letters: str | None, options: Options
+) -> Iterator[tuple[View, Any, Options]]:
+    """What one call can take: as it is stored, as a Dask array, and the options with its axes."""
+    import dask.array as da
+
+    letters = None if options.names_axes else letters
+    outer = _outer_axes(letters, source.shape) if letters else []
+    for place in np.ndindex(*(source.shape[axis] for axis in outer)):
+        view = View(source, dict(zip(outer, place, strict=True)))
+        axes = names.settled("".join(view.kept(letters)), options.axes) if letters else {}
+        meta = np.empty((0,) * view.ndim, view.dtype)
+        lazy = da.from_array(view, view.kept(chunks), name=False, fancy=False, meta=meta)
+        yield view, lazy, replace(options, **axes)
 
 
 def _outer_axes(letters: str, shape: tuple[int, ...]) -> list[int]:

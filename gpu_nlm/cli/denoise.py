@@ -44,7 +44,7 @@ gpu-nlm denoise in.mp4 -o out.mp4"""
     type=flags.PATH,
     help="Draw a crop of the first file before and after, with what was removed, as a PNG.",
 )
-@click.option("--dataset", metavar="PATH", help="Which array of an HDF5 file or a Zarr group.")
+@flags.dataset
 @click.option("--scheduler", metavar="ADDRESS", help="A Dask cluster, for Zarr.")
 @click.option(
     "--codec", help="An FFmpeg encoder, such as libx265 or h264_nvenc. [default: like the input's]"

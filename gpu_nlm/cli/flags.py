@@ -98,3 +98,4 @@ settings = together(
 )
 
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+dataset = _flag("dataset", "Which array of an HDF5 file or a Zarr group.", metavar="PATH")

@@ -1,4 +1,7 @@
-"""Denoises a Zarr array, or the images of a group. The output is renamed into place when whole."""
+"""Measures or denoises a Zarr array, or the images of a group.
+
+The output is renamed into place when it is whole.
+"""
 
 import contextlib
 import shutil
@@ -11,6 +14,8 @@ from ..backends.interface import BackendError
 from ..io import FileError, formats, ome_zarr, stores, video
 from ..io.atomic import replacing_folder
 from ..io.extras import need
+from ..noise.model import NoiseModel
+from ..plan.options import Options
 from . import chunked
 from .order import Order
 from .paths import Job
@@ -18,8 +23,7 @@ from .report import Report
 
 
 def run(job: Job, order: Order, report: Report) -> None:
-    zarr = need("zarr", "dask", "Zarr")
-    need("dask.array", "dask", "Zarr")
+    zarr = _library()
     order.refuse_companions("Zarr")
     source, target = job.sources[0].resolve(), job.targets[0].resolve()
     _check_target(source, target)
@@ -60,6 +64,21 @@ def run(job: Job, order: Order, report: Report) -> None:
                 notes.append("its OME-XML still names the old type of pixel")
     more = f"; and {len(descriptions) - 1} more images" if len(descriptions) > 1 else ""
     report.done(job, descriptions[0] + more, pixels, notes)
+
+
+def estimate(path: Path, dataset: str | None, options: Options) -> Iterator[NoiseModel]:
+    """For each image, of its finest level."""
+    zarr, source = _library(), path.resolve()
+    with _decoding():
+        for image in ome_zarr.images_in(zarr.open(source, mode="r"), source, dataset):
+            array = zarr.open_array(source / image.levels[0], mode="r")
+            yield chunked.estimate(array, array.chunks, image.letters, options)
+
+
+def _library() -> Any:
+    zarr = need("zarr", "dask", "Zarr")
+    need("dask.array", "dask", "Zarr")
+    return zarr
 
 
 def _like(array: Any, path: Path, dtype: str | None) -> Any:

@@ -75,6 +75,12 @@ class Options:
         given = vars(self)
         return {name: given[name] for name in _SETTINGS if given[name] is not None}
 
+    @property
+    def for_estimate(self) -> dict[str, Any]:
+        """The arguments that `estimate_noise` shares."""
+        names = ("noise", "mosaic", "channel_axis", "batch_axis", "time_axis")
+        return {name: getattr(self, name) for name in names}
+
     def __post_init__(self) -> None:
         if isinstance(self.sigma, NoiseModel):
             if self.noise not in (None, self.sigma, self.sigma.kind):

@@ -1,5 +1,6 @@
 """HDF5, NeXus and OME-Zarr."""
 
+import json
 import os
 
 import h5py
@@ -7,7 +8,7 @@ import numpy as np
 import pytest
 import zarr
 
-from gpu_nlm import denoise
+from gpu_nlm import denoise, estimate_noise
 
 from ..command import command
 from ..images import SMALL, noisy
@@ -137,3 +138,45 @@ def test_a_plain_group_a_folder_and_a_wrong_ending(tmp_path):
     new = zarr.open_group(tmp_path / "out" / "a.zarr", mode="r")
     assert np.array_equal(new["raw"], denoise(STACK, 15, **SMALL))
     assert np.array_equal(new["flat"], STACK)
+
+
+def sigmas_of(*arguments):
+    done = command("estimate", "--json", *arguments)
+    assert done.exit_code == 0, done.output
+    return [record["sigma"] for record in json.loads(done.stdout)]
+
+
+def test_estimate_reads_stores_by_name_and_in_a_folder(tmp_path):
+    loud, quiet = noisy((6, 64, 80), 12), noisy((64, 80), 4)
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("data", data=loud, chunks=(2, 32, 32), compression="gzip")
+    zarr.create_array(tmp_path / "b.zarr", data=quiet, chunks=(32, 32))
+    expected = [estimate_noise(loud).sigma, estimate_noise(quiet).sigma]
+    assert sigmas_of(tmp_path / "a.h5", tmp_path / "b.zarr") == pytest.approx(expected)
+    assert sigmas_of(tmp_path) == pytest.approx(expected)
+
+    with h5py.File(tmp_path / "a.h5", "r+") as file:
+        file["dark"] = quiet
+    assert "Name one with --dataset" in command("estimate", tmp_path / "a.h5").output
+    assert sigmas_of(tmp_path) == pytest.approx(expected[1:])
+    assert sigmas_of(tmp_path / "a.h5", "--dataset", "dark") == pytest.approx(expected[1:])
+    assert "--dataset is for" in command("estimate", tmp_path / "c.png", "--dataset", "x").output
+
+
+def test_estimate_takes_all_times_and_channels_of_a_store_together(tmp_path):
+    volumes = np.random.default_rng(0).normal(100, 7, (3, 2, 5, 48, 48)).astype("f4")
+    zarr.create_array(tmp_path / "a.zarr", data=volumes, dimension_names=list("tqzyx"))
+    with h5py.File(tmp_path / "b.h5", "w") as file:
+        file["data"] = volumes
+        file["data"].attrs["interpretation"] = "image"
+    assert sigmas_of(tmp_path) == pytest.approx([7, 7], rel=0.04)
+
+
+def test_estimate_names_a_damaged_store(tmp_path):
+    zarr.create_array(tmp_path / "a.zarr", data=noisy((64, 80)), chunks=(64, 80))
+    (tmp_path / "a.zarr/c/0/0").write_bytes(b"not zstd")
+    with h5py.File(tmp_path / "b.h5", "w") as file:
+        stored = file.create_dataset("data", (64, 80), "u1", chunks=(64, 80), compression="gzip")
+        stored.id.write_direct_chunk((0, 0), b"not gzip")
+    done = command("estimate", tmp_path / "a.zarr", tmp_path / "b.h5")
+    assert (done.exit_code, done.output.count("truncated or corrupt")) == (1, 2)

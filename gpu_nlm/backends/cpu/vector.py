@@ -248,7 +248,7 @@ def between(_: Any, row: Any, two_on: Any) -> Any:
     It is one shuffle within 128 bits, which costs less than a load that straddles cache lines.
     """
     lanes = [start + k for start in range(0, LANES, 4) for k in (1, 2, LANES + 1, LANES + 2)]
-    return _row(_row, _row), lambda _, builder, __, args: _pick(builder, *args, lanes)
+    return _row(_row, _row), lambda _, builder, __, args: _pick(builder, args[0], args[1], lanes)
 
 
 def _avx512(builder: Any, name: str, vectors: list[Any], *options: Any) -> Any:
