@@ -22,7 +22,8 @@ def read(path: Path, most_pixels: float) -> Picture:
     file = library.open_heif(path, convert_hdr_to_8bit=False, hdr_to_16bit=False)
     image = file[file.primary_index]
     check_size(image.size, 1, most_pixels)
-    pixels, info = np.atleast_3d(np.asarray(image)), image.info
+    # A copy, as in older versions of the library a view's memory is freed with the file.
+    pixels, info = np.atleast_3d(np.array(image)), image.info
     part = part_of(pixels, info["bit_depth"], premultiplied="a" in image.mode)
     picture = Picture(
         "heif", [part], info.get("icc_profile"), info["exif"], info.get("xmp"), native=info

@@ -197,6 +197,14 @@ def test_heic(tmp_path, bits, copies):
     assert psnr(np.asarray(found), denoise(image, sigma, data_range=2**bits - 1), 2**bits) > 44
 
 
+def test_heic_pixels_outlive_the_decoder(tmp_path):
+    lossless = {"quality": -1, "chroma": 444, "matrix_coefficients": 0}
+    pillow_heif.encode("RGB", IMAGE.shape[1::-1], IMAGE.tobytes(), tmp_path / "a.heic", **lossless)
+    found = heif.read(tmp_path / "a.heic", 1e6).parts[0].pixels
+    assert np.array_equal(found, IMAGE)
+    assert (found if found.base is None else found.base).flags.owndata
+
+
 @pytest.mark.parametrize(
     ("height", "width", "size"), [(9000, 12000, 512), (16384, 16384, 1024), (100, 140000, 1024)]
 )
