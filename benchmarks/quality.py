@@ -79,8 +79,8 @@ def plot(results: dict[str, tuple[float, float]], path: str) -> None:
     for name, (quality, seconds) in results.items():
         ours = name in (*PRESETS, "texture")
         axes.scatter(seconds, quality, color="tab:blue" if ours else "tab:gray")
-        # These two lie on top of their neighbours, so their labels go to the left.
-        offset, side = ((-6, -3), "right") if name in ("ipol", "classic") else ((6, -3), "left")
+        crowded = name in ("ipol", "classic", "OpenCV")  # Their labels go to the left.
+        offset, side = ((-6, -3), "right") if crowded else ((6, -3), "left")
         axes.annotate(name, (seconds, quality), offset, textcoords="offset points", ha=side)
     axes.set(xscale="log", xlabel="seconds a megapixel", ylabel="PSNR (dB)", title="Gray, sigma 25")
     axes.margins(0.15)
