@@ -149,7 +149,7 @@ def sum_columns(m: Memory, s: Scratch, p: Patch, strip: Strip) -> None:
 
 
 @inlined
-def exponents(m: Memory, s: Scratch, f: Weighting, v: Variant, strip: Strip, x: int) -> Vector:
+def log_weights(m: Memory, s: Scratch, f: Weighting, v: Variant, strip: Strip, x: int) -> Vector:
     """The log2 of a block's weights, from the column sums."""
     p, at, distance = patch_of(s, f, v), strip.at + x, splat(0.0)
     taps = s.taps + 2 * (p.z + p.y + 1)
@@ -172,7 +172,7 @@ def exponents(m: Memory, s: Scratch, f: Weighting, v: Variant, strip: Strip, x: 
 def weigh(m: Memory, s: Scratch, f: Weighting, v: Variant, strip: Strip) -> None:
     """In two loops. As one, it would be a chain so long that the processor mostly waits."""
     for x in range(strip.start, strip.stop, LANES):
-        store(m, strip.weights + x, exponents(m, s, f, v, strip, x))
+        store(m, strip.weights + x, log_weights(m, s, f, v, strip, x))
     for x in range(strip.start, strip.stop, LANES):
         store(m, strip.weights + x, exp2(load(m, strip.weights + x), f.log2_cutoff))
 

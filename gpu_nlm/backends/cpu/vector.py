@@ -2,8 +2,8 @@
 
 They are LLVM's portable vector types, so one source serves AVX-512, AVX2, NEON and the rest. A
 block gives the processor independent work, and where blocks overlap, as in a sum down a patch, LLVM
-computes each row only once. But it does each operation for all rows before the next. A long
-formula is therefore written row by row, or it would not fit 16 registers.
+computes each row only once. But it does each operation for all rows before the next, so a formula
+that holds many values at once is written row by row, or it would not fit 16 registers.
 """
 
 import operator

@@ -241,7 +241,7 @@ class Cuda(Backend):
         kernel(grid, (launch.threads,), values, shared_mem=launch.shared_bytes)
 
     def _planes(self, shape: tuple[int, ...], channels: int) -> Array:
-        return self.xp.ndarray((shape[0], channels, *shape[1:]), np.float32)
+        return self.empty((shape[0], channels, *shape[1:]), np.float32)
 
     def _uploaded(self, table: arguments.Table) -> Array | None:
         return None if table.rows is None else self.bytes_of(table.rows)
