@@ -33,6 +33,8 @@ FORBIDDEN = {"LDG", "STG", "LD", "ST", "LDL", "STL", "BAR", "ATOM", "ATOMG", "AT
 
 COLUMNS = ("registers", "spills", "shared KB", "warps per SM", "instructions")
 
+CHANNELS = {"gray": 1, "RGB": 3}
+
 HEADLINE = {
     "pixelwise": Filter((0, 2, 2), (0, 10, 10)),
     "patchwise bNLM": Filter((0, 2, 2), (0, 10, 10), prunes=True, patchwise=True),
@@ -140,15 +142,16 @@ def report_calls(targets: Targets) -> None:
     kinds = {"patch_norms": "norms", "tiled_sweep": "sweeps", "wiener_shrink": "Wiener steps"}
     columns, rows = [*kinds.values(), "load, mix and store"], []
     for preset in ("fast", "balanced", "best", "classic", "ipol", "bnlm"):
-        for name, channels in (("gray", 1), ("RGB", 3)):
+        for name, channels in CHANNELS.items():
             found = whole_call(preset, channels)
             parts = [[n for k, n in found if kinds.get(k, columns[-1]) == c] for c in columns]
             cells = [" + ".join(f"{n:.0f}" for n in part) for part in parts[:-1]]
             total = sum(n for _, n in found)
             rows.append([f"{preset} {name}", *cells, round(sum(parts[-1])), round(total)])
     table(["instructions a pixel, sm_89", *columns, "whole call"], rows)
-    wiener = sum(n for kernel, n in whole_call("best", 1) if kernel == "wiener_shrink")
-    targets.at_most("both Wiener steps, instructions a pixel", wiener, 20_000)
+    for name, channels in CHANNELS.items():
+        wiener = sum(n for kernel, n in whole_call("best", channels) if kernel == "wiener_shrink")
+        targets.at_most(f"both Wiener steps, {name}, instructions a pixel", wiener, 20_000)
 
 
 def main() -> None:

@@ -55,6 +55,13 @@ __device__ inline long long position(const Shape& p, long long plane, int z, int
     return slice_start(p, plane, z) + in_slice(p, y, x);
 }
 
+// The pixel `row` rows under `top`. Counted in bytes, its address takes one instruction. A plane
+// with a second row is narrow enough for that: see MOST_PIXELS in gpu_nlm/run/blocks.py.
+__device__ inline const float* below(const float* top, int row, int width) {
+    const unsigned pitch = sizeof(float) * width;
+    return (const float*)((const char*)top + (unsigned long long)(unsigned)row * pitch);
+}
+
 // The first pixel of this block's tile. Grids have one dimension, as only that one is long enough.
 __device__ inline Pixel tile_corner(const Shape& p, int tile_height, int tile_width) {
     const int across = (p.width + tile_width - 1) / tile_width;

@@ -25,7 +25,7 @@ extern "C" __global__ void patch_norms(const Problem p, const Weighting* __restr
         const float* slice = guide + slice_start(p, channel, at.z + plane % DEEP - PATCH_Z);
 #pragma unroll(PATCH_Y <= 5 ? TALL : 1)
         for (int ky = 0; ky < TALL; ++ky) {
-            const float* row = slice + (long long)mirrored(at.y + ky - PATCH_Y, p.height) * p.width;
+            const float* row = below(slice, mirrored(at.y + ky - PATCH_Y, p.height), p.width);
             float in_row = 0.0f;
             FOR(kx, WIDE) {
                 const float g = row[columns[kx]];

@@ -148,8 +148,8 @@ extern "C" __global__ void __launch_bounds__(THREADS)
             mirrored_run(corner.y + y, p.height, rows);
             Line own, guiding;
             FOR(k, SIZE) {
-                own.at[k] = values[top + (long long)rows[k] * p.width];
-                if (SEPARATE) guiding.at[k] = guide[top + (long long)rows[k] * p.width];
+                own.at[k] = *below(values + top, rows[k], p.width);
+                if (SEPARATE) guiding.at[k] = *below(guide + top, rows[k], p.width);
             }
             own.coefficients(bank).write(VALUES + column, PITCH);
             if (SEPARATE) guiding.coefficients(bank).write(GUIDE + column, PITCH);

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from ..backends.actions import Radii
 
 MOST_PIXELS = 2**30
-"""So that every axis of a block, and the number of its tiles, fits a 32-bit integer."""
+"""So that a block's axes, the number of its tiles and the step between its rows fit 32 bits."""
 
 
 class Block(NamedTuple):
