@@ -42,19 +42,19 @@ def nifti(path: Path, pixels: np.ndarray) -> None:
     image.to_filename(path)
 
 
-def dicom(path: Path, pixels: np.ndarray, z: int = 0) -> None:
+def dicom(path: Path, pixels: np.ndarray, z: int = 0, slope: float = 1) -> None:
     dataset = pydicom.Dataset()
     dataset.set_pixel_data(pixels, "MONOCHROME2", 16)
     dataset.SOPClassUID, dataset.SeriesInstanceUID = pydicom.uid.CTImageStorage, "1.2"
     dataset.ImagePositionPatient, dataset.ImageOrientationPatient = [0, 0, z], [1, 0, 0, 0, 1, 0]
-    dataset.RescaleSlope, dataset.RescaleIntercept = 1, -1024
+    dataset.RescaleSlope, dataset.RescaleIntercept = slope, -1024
     dataset.save_as(path, enforce_file_format=True)
 
 
-def series(path: Path, pixels: np.ndarray) -> None:
+def series(path: Path, pixels: np.ndarray, slopes: tuple[float, ...] = (1,)) -> None:
     path.mkdir()
     for z, plane in enumerate(pixels):
-        dicom(path / f"{z}.dcm", plane, z)
+        dicom(path / f"{z}.dcm", plane, z, slopes[z % len(slopes)])
 
 
 def hdf5(path: Path, pixels: np.ndarray) -> None:
@@ -96,8 +96,10 @@ FILES = {
     "a.npy": (scan, np.save),
     "scaled.nii": (scan, nifti),
     "scaled.nii.gz": (scan, nifti),
+    "rician.nii": (scan, nifti),
     "frames.dcm": (scan, dicom),
     "series": (scan, series),
+    "slopes": (scan, lambda path, pixels: series(path, pixels, (1, 1.01))),
     "a.fits": (lambda: photograph(GRAY.astype(np.uint16)), fits.writeto),
     "a.mrc": (scan, mrcfile.write),
     "a.h5": (scan, hdf5),
@@ -109,6 +111,7 @@ FILES = {
     "a.avif": (photograph, saved(speed=10)),
     "a.heic": (photograph, heic),
 }
+FLAGS = {"rician.nii": "--noise rician --preview {folder}/look.png"}
 
 
 def main() -> None:
@@ -122,7 +125,8 @@ def main() -> None:
             size = pixels.nbytes / 2**20
             del pixels
             command = sys.executable, "-m", "gpu_nlm", "denoise", source, "-o", f"{folder}/out/"
-            peak = peak_megabytes(*command, "--preset", "fast", "--sigma", 10, "-q")
+            flags = [word.format(folder=folder) for word in FLAGS.get(name, "").split()]
+            peak = peak_megabytes(*command, *flags, "--preset", "fast", "--sigma", 10, "-q")
         rows.append([name, round(size), round(peak), TIMES * round(size) + FIXED])
         targets.at_most(f"{name}: peak MB", peak, TIMES * round(size) + FIXED)
     table(["file", "pixels (MB)", "peak (MB)", "limit"], rows)

@@ -4,14 +4,14 @@
 #include "grid.cuh"
 
 struct Cell {
-    float own, least, most;
+    float own, least, most, backdrop;
 };
 
 // The planes' shape, and where they lie in the image that the cells cover.
 struct Levelling : Shape {
     int channels, by_item;
     int origin[3], extent[3], cells[3];
-    float apart[2], rough[2], quarter;
+    float apart[2], rough[2], unlike[2], quarter, wary;
 };
 
 __device__ inline float ramp(float value, float from, float to) {
@@ -44,10 +44,30 @@ __device__ inline Roughness roughness_at(const Levelling& p, const float* noisy,
     return {whole / (4 * 36 * p.channels), calmest / (36 * p.channels)};
 }
 
+// From 0 to 1, how well the variance of the 7 x 7 pixels agrees with their roughness.
+__device__ inline float plainness(const Levelling& p, const float* noisy, Pixel at, float roughness) {
+    float variance = 0.0f;
+    for (int channel = 0; channel < p.channels; ++channel) {
+        const long long plane = (long long)at.item * p.channels + channel;
+        const float* slice = noisy + slice_start(p, plane, at.z);
+        const float middle = slice[in_slice(p, at.y, at.x)];
+        float total = 0.0f, squares = 0.0f;
+        ROLLED for (int row = -3; row <= 3; ++row) FOR(k, 7) {
+            const float value = slice[in_slice(p, at.y + row, at.x + k - 3)] - middle;
+            total += value, squares += value * value;
+        }
+        variance += (squares - total * total / 49) / (48 * p.channels);
+    }
+    const float ratio = fmaxf(variance, roughness) / fmaxf(fminf(variance, roughness), 1e-12f);
+    return 1.0f - ramp(ratio, p.unlike[0], p.unlike[1]);
+}
+
 // 0 for the lower variance and 1 for the higher.
-__device__ inline float side(const Levelling& p, Roughness r, float lower, float higher) {
+__device__ inline float side(const Levelling& p, Roughness r, float lower, float higher,
+                             float backdrop) {
     const float roughness = fminf(r.whole, p.quarter * r.calmest + 2.0f * lower);
-    return ramp((roughness - lower) / fmaxf(higher - lower, 1e-12f), p.rough[0], p.rough[1]);
+    const float share = (roughness - lower) / fmaxf(higher - lower, 1e-12f);
+    return ramp(share - p.wary * backdrop, p.rough[0], p.rough[1]);
 }
 
 extern "C" __global__ void map_levels(const Levelling p, const Cell* __restrict__ grid,
@@ -67,8 +87,9 @@ extern "C" __global__ void map_levels(const Levelling p, const Cell* __restrict_
     const float may_fall = ramp(cell.own / fmaxf(cell.least, 1e-12f), p.apart[0], p.apart[1]);
     if (may_rise + may_fall > 0.0f) {
         const Roughness roughness = roughness_at(p, noisy, at);
-        const float up = side(p, roughness, cell.own, cell.most);
-        const float down = 1.0f - side(p, roughness, cell.least, cell.own);
+        const float plain = cell.backdrop ? plainness(p, noisy, at, roughness.whole) : 1.0f;
+        const float up = plain * side(p, roughness, cell.own, cell.most, cell.backdrop);
+        const float down = 1.0f - plain * side(p, roughness, cell.least, cell.own, cell.backdrop);
         variance += may_rise * up * fminf(up * up * cell.most + 4.0f * cell.own, cell.most - cell.own);
         variance -= may_fall * down * (cell.own - cell.least);
     }

@@ -312,6 +312,10 @@ class Level:
     and the least and the most around it. Where those are far apart, regions with different noise
     meet. A pixel is then in the one that fits its roughness: the mean square of the mixed
     differences in the 7 x 7 pixels around it, or less if one quarter of those is far calmer.
+
+    A cell's fourth number is 1 if the louder region is a backdrop, with nothing in it but noise.
+    There the variance of those pixels equals their roughness, so a pixel where it does not is
+    in the quieter region.
     """
 
     extent: Radii
@@ -327,6 +331,10 @@ ROUGH = (0.35, 0.65)
 """How far from the lower variance to the higher a roughness means the one, and the other."""
 QUARTER = 3.5
 """A roughness is at most twice the lower variance, plus this times the calmest quarter's."""
+WARY = 0.05
+"""On a backdrop, ROUGH is higher by this."""
+UNLIKE = (1.6, 2.1)
+"""Between these ratios of their variance and roughness, pixels cease to be a backdrop."""
 
 FORMULAS = {
     "mix": ("first", "second", "third"),

@@ -82,16 +82,16 @@ class Batch:
             sets.as_one(picture, format)
 
         dtypes = converting.prepare(picture, format, order.options.dtype)
-        # A guide and a preview are in real units, so the image must be too.
-        real = "guide" in order.companions or order.preview is not None
         arranged = [
-            parts.arrange(part, order.options, dtype, real)
+            parts.arrange(part, order.options, dtype)
             for part, dtype in zip(picture.parts, dtypes, strict=True)
         ]
+        # A preview shows the old pixels, and a lossy file is copied if they have not changed.
+        compared = order.preview is not None or format.lossy
         calls = [
             borrow_call(
                 a.array, a.options, progress=self._tracker(1 / len(arranged)), **self._beside(a, i)
-            )._replace(zero=-a.scale[1] / a.scale[0])
+            )._replace(zero=-a.scale[1] / a.scale[0], expendable=a.expendable and not compared)
             for i, a in enumerate(arranged)
         ]
         return File(job, picture, format, arranged, calls)
@@ -100,7 +100,9 @@ class Batch:
         """The arrays that go with a part, arranged as it is."""
         beside = {
             name: parts.companion(
-                picture.parts[min(index, len(picture.parts) - 1)], self.order.options
+                picture.parts[min(index, len(picture.parts) - 1)],
+                self.order.options,
+                arranged.scale if name == "guide" else (1, 0),
             )
             for name, picture in self.order.companions.items()
             if not arranged.part.bilevel
@@ -148,8 +150,8 @@ class Batch:
     def _take(self, file: File, outcome: Outcome) -> None:
         arranged, call = file.arranged[len(file.results)], file.calls[len(file.results)]
         if self.order.preview and not self.report.written and not file.results:
-            file.preview = preview.draw(call, outcome)
-        if arranged.changes(outcome.result):
+            file.preview = preview.draw(call, outcome, arranged.scale)
+        if call.expendable or arranged.changes(outcome.result):
             file.picture.original = None
         if arranged.part.bilevel and not arranged.part.role:
             is_map = file.picture.format == "tiff" and "georeferencing" in file.picture.own

@@ -40,6 +40,12 @@ class Arranged:
         axes.planar(both)[...] &= layout.spread_over("mask", mask != 0, both.shape, axes)
         return both
 
+    @property
+    def expendable(self) -> bool:
+        """Whether the result fits `array`, and `restored` can do without what that held."""
+        fits = self.array.flags.writeable and self.options.dtype in (None, self.array.dtype)
+        return fits and not (self.part.nodata or self.part.premultiplied)
+
     def changes(self, result: np.ndarray) -> bool:
         if self.part.bilevel:
             return False
@@ -93,8 +99,7 @@ def arrange(part: Part, options: Options, dtype: str | None = None, real: bool =
         return Arranged(part, np.zeros((1, 1)), Options(sigma=0), [])
     pixels, scale, valid = _colour(part), part.scale, _valid(part)
     if scale != (1, 0):
-        needs_zero = scale[1] != 0 and options.noise in ("poisson", "rician", "speckle")
-        if real or needs_zero or scale[0] <= 0:
+        if real or scale[0] <= 0:
             pixels, scale = _real(pixels, scale, np.result_type(pixels.dtype, np.float32)), (1, 0)
         wide = np.result_type(pixels.dtype, np.float32).name
         whole = dtype and np.dtype(dtype).kind != "f" and scale[0] == 1 and scale[1] % 1 == 0
@@ -113,9 +118,10 @@ def arrange(part: Part, options: Options, dtype: str | None = None, real: bool =
     )
 
 
-def companion(part: Part, options: Options) -> np.ndarray:
-    """A guide's or a mask's samples, arranged as an image with the same axes would be."""
-    return arrange(replace(part, bilevel=False), options, real=True).array
+def companion(part: Part, options: Options, scale: tuple[float, float] = (1, 0)) -> np.ndarray:
+    """A guide's or a mask's samples, as an image with the same axes and that scale has them."""
+    slope, intercept = part.scale[0] / scale[0], (part.scale[1] - scale[1]) / scale[0]
+    return arrange(replace(part, bilevel=False, scale=(slope, intercept)), options, real=True).array
 
 
 def _axes(

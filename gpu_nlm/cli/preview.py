@@ -9,6 +9,7 @@ from ..io import replacing
 from ..noise.measurements import model_of
 from ..run.call import Call
 from ..run.complete import Outcome
+from .text import in_real_units
 
 SIDE = 384
 """Of the crop, in pixels."""
@@ -20,16 +21,19 @@ SIGMAS = 3
 """What was removed runs from black to white over this many sigmas each way."""
 
 
-def draw(call: Call, outcome: Outcome) -> Image.Image:
+def draw(call: Call, outcome: Outcome, scale: tuple[float, float] = (1, 0)) -> Image.Image:
     """Pixel for pixel, since resampling would hide noise. Of a stack, the middle image."""
     item = len(call.arrays["image"]) // 2
     planes = call.arrays["image"][item], call.layout.planar(outcome.result)[item]
     before, after = (stack[:, stack.shape[1] // 2] for stack in planes)
     rows, columns = _telling_crop(before, after)
-    before, after = (_as_rgb(image[:, rows, columns]) for image in (before, after))
+    before, after = (
+        _as_rgb(image[:, rows, columns]) * scale[0] + scale[1] for image in (before, after)
+    )
 
-    model = model_of(outcome.measurements[item if len(outcome.measurements) > 1 else 0])
-    black, white = (0, 255) if call.image.dtype == np.uint8 else _ends(after)
+    measurements = in_real_units(outcome.measurements, *scale)
+    model = model_of(measurements[item if len(measurements) > 1 else 0])
+    black, white = (0, 255) if call.image.dtype == np.uint8 and scale == (1, 0) else _ends(after)
     reach = SIGMAS * (model.sigma or 1)
     panels = {
         "before": (before - black) / (white - black),

@@ -50,7 +50,7 @@ def describe(call: Call, measurements: np.ndarray, scale: tuple[float, float] = 
     """The noise and the method, in the file's real units. Of several images, the middle one's."""
     rows = measurements[np.argsort(measurements["sigma"], kind="stable")]
     method = method_for(call.request, rows[[len(rows) // 2]])
-    rows = _in_real_units(rows, *scale)
+    rows = in_real_units(rows, *scale)
     middle = rows[[len(rows) // 2]]
     noise = str(model_of(middle[0]))
     least, most = rows["sigma"][[0, -1]]
@@ -83,10 +83,11 @@ def describe(call: Call, measurements: np.ndarray, scale: tuple[float, float] = 
     return ", ".join(filter(None, parts))
 
 
-def _in_real_units(rows: np.ndarray, slope: float, intercept: float) -> np.ndarray:
+def in_real_units(rows: np.ndarray, slope: float, intercept: float) -> np.ndarray:
     rows = rows.copy()
     rows["sigma"] *= slope
     rows["channel_sigma"] *= slope
-    rows["gain"][rows["kind"] == KINDS.index("poisson")] *= slope
-    rows["offset"] = rows["offset"] * slope**2 - rows["gain"] * intercept
+    photons = rows["kind"] == KINDS.index("poisson")
+    rows["gain"][photons] *= slope
+    rows["offset"][photons] = (rows["offset"] * slope**2 - rows["gain"] * intercept)[photons]
     return rows

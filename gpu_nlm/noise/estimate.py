@@ -9,7 +9,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from . import grain, photons, variation, white
+from . import grain, photons, regions, variation, white
 from .measurements import empty, set_variances
 from .model import KINDS
 from .robust import across, divided, flattest, mean, quantile
@@ -20,17 +20,19 @@ GAUSSIAN, POISSON = map(KINDS.index, ("gaussian", "poisson"))
 
 
 @np.errstate(all="ignore")
-def fit(sample: Sample, kind: str | None) -> np.ndarray:
+def fit(sample: Sample, kind: str | None, zero: float = 0.0) -> np.ndarray:
     """Rows of measurements: of the named kind, or of the one that fits.
 
-    Where the sample is too small or too flat to tell, sigma is 0.
+    Where the sample is too small or too flat to tell, sigma is 0. `zero` is the pixel that stands
+    for no signal.
     """
     rows = empty(len(sample.tiles[0]) if sample.tiles else 1, sample.channels)
     rows["kind"], rows["mosaic"] = KINDS.index(kind or "gaussian"), sample.subject.mosaic
     if not sample.tiles:
         return rows
     middle, spread = rows["middle"], rows["spread"] = _span(sample.tiles[0][..., : sample.channels])
-    scale = Scale(middle * (kind not in ("rician", "speckle")), np.where(spread, spread, 1.0))
+    origin = np.full_like(middle, zero) if kind in ("rician", "speckle") else middle
+    scale = Scale(origin, np.where(spread, spread, 1.0))
     wider = (Tiles(table, sample.survey, sample.channels, scale) for table in sample.tiles)
     tiles = next(wider)
     if sample.subject.mosaic:
@@ -43,7 +45,7 @@ def fit(sample: Sample, kind: str | None) -> np.ndarray:
     else:
         level = _gaussian(rows, tiles, wider)
         if kind != "gaussian":
-            _poisson(rows, tiles, level, anyway=kind == "poisson")
+            _poisson(rows, tiles, level, zero, anyway=kind == "poisson")
         if kind != "poisson" and sample.mapped:
             rows = _local(rows, tiles, level, sample.subject.in_time)
     return _in_the_images_units(rows, scale)
@@ -101,11 +103,11 @@ def _gaussian(rows: np.ndarray, tiles: Tiles, wider: Iterable[Tiles]) -> np.ndar
     return level
 
 
-def _poisson(rows: np.ndarray, tiles: Tiles, level: np.ndarray, anyway: bool) -> None:
+def _poisson(rows: np.ndarray, tiles: Tiles, level: np.ndarray, zero: float, anyway: bool) -> None:
     """For the items that a line fits, or for all."""
     shot = photons.fit(tiles, bool(rows["mosaic"][0]), anyway)
     if shot and anyway:
-        shot = photons.through_zero(shot, tiles, level)
+        shot = photons.through_zero(shot, tiles, level, zero)
     if not shot or not shot.fits.any():
         return
     gain, offset = shot.line
@@ -152,6 +154,7 @@ def _local(rows: np.ndarray, tiles: Tiles, level: np.ndarray, in_time: bool) -> 
     set_variances(found, shares * overall)
     found["correlation"] = found["channel_correlation"] = 0
     found["doubt"] = np.maximum(found["doubt"], doubt)
+    found["backdrop"] = regions.on_a_backdrop(tiles, field)
     wide[...] = np.where(uneven, found, rows)
     wide["variation"][uneven] = np.sqrt(field / overall)[uneven].reshape(-1, *tiles.cells)
     return wide

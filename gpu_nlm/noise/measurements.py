@@ -6,9 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from .model import KINDS, NoiseModel
+from .robust import divided
 
 SCALARS = ("sigma", "correlation", "channel_correlation", "doubt", "spread")
 BY_CHANNEL = ("channel_sigma", "gain", "offset")
+FLAGS = ("backdrop", "mosaic")
 EVEN = (1, 1, 1)
 
 
@@ -21,7 +23,7 @@ def row_type(channels: int, cells: tuple[int, ...] = EVEN) -> np.dtype:
             *((name, "f8") for name in SCALARS),
             *((name, "f8", (channels,)) for name in BY_CHANNEL),
             ("variation", "f8", cells),  # All 0 where the noise is the same everywhere.
-            ("mosaic", "i8"),
+            *((name, "i8") for name in FLAGS),
             ("middle", "f8"),  # A typical value, where the data were surveyed.
             ("level", "f8"),  # sigma on the scale of the presets' tables, 0 to 255.
             ("unit", "f8"),  # What 1 is in the planes, so that they stay near 1 at any scale.
@@ -40,6 +42,17 @@ def empty(items: int, channels: int, cells: tuple[int, ...] = EVEN) -> np.ndarra
 
 def varies(rows: np.ndarray) -> np.ndarray:
     return np.asarray(rows["variation"].any((1, 2, 3)))
+
+
+def telling_sigma(rows: np.ndarray) -> np.ndarray:
+    """What a preset's settings are chosen for.
+
+    Most of the error lies where the noise is strong, so cells are weighted by their variance.
+    """
+    if not (uneven := varies(rows) & (rows["backdrop"] == 0)).any():
+        return rows["sigma"]
+    cells = rows["variation"].reshape(len(rows), -1)
+    return rows["sigma"] * np.where(uneven, divided((cells**3).sum(1), (cells**2).sum(1)), 1)
 
 
 def of_sigmas(sigmas: np.ndarray, channels: int) -> np.ndarray:
@@ -67,7 +80,7 @@ def of_models(models: Sequence[NoiseModel], channels: int) -> np.ndarray:
     rows = empty(len(models), channels, cells)
     for row, model in zip(rows, models, strict=True):
         row["kind"], row["variation"] = KINDS.index(model.kind), model.variation or 0
-        for name in (*SCALARS, "mosaic"):
+        for name in (*SCALARS, *FLAGS):
             row[name] = getattr(model, name)
         for name, default in zip(BY_CHANNEL, (model.sigma, 0, 0), strict=True):
             row[name] = model.for_channels(name, channels, default)
@@ -83,5 +96,6 @@ def model_of(row: np.void) -> NoiseModel:
         gain=row["gain"] if row["gain"].any() else (),
         offset=row["offset"] if kind == "poisson" else (),
         variation=row["variation"].tolist() if row["variation"].any() else (),
+        backdrop=bool(row["backdrop"]),
         mosaic=bool(row["mosaic"]),
     )

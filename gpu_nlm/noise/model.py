@@ -31,6 +31,8 @@ class NoiseModel:
     variation: tuple[tuple[tuple[float, ...], ...], ...] = field(default=(), repr=False)
     """Where the noise varies, its multiple of sigma in each cell of a grid (z, y, x) that is
     stretched over the whole image."""
+    backdrop: bool = False
+    """The loudest cells hold nothing but noise, around a quieter object whose rim is spared."""
     mosaic: bool = False
     """The image is raw data under a 2 x 2 colour filter, whose four sites are the channels."""
     doubt: float = 0.0

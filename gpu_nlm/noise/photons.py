@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .robust import divided, mean, quantile, ramp
+from .robust import across, divided, mean, quantile, ramp
 from .tiles import Tiles
 
 DEPENDENT = 2.5
@@ -43,11 +43,11 @@ def fit(tiles: Tiles, raw: bool, anyway: bool) -> Shot | None:
     return Shot(line, sloped.fits | counted.fits, sloped.doubt * ~counted.fits)
 
 
-def through_zero(shot: Shot, tiles: Tiles, level: np.ndarray) -> Shot:
+def through_zero(shot: Shot, tiles: Tiles, level: np.ndarray, zero: float) -> Shot:
     """A line for every item that has noise. One brightness gives no slope, so that starts at 0."""
     typical = mean(tiles.mean, tiles.varied)
     scatter = mean((tiles.mean - typical[:, None]) ** 2, tiles.varied)
-    above_zero = typical + (tiles.scale.origin / tiles.scale.unit)[:, None]
+    above_zero = typical + ((tiles.scale.origin - zero) / tiles.scale.unit)[:, None]
     even = (scatter < level / 4) & (above_zero > 0) & ~shot.fits[:, None]
     slight = 1e-3 * level**0.5
     gain = np.where(even, divided(level, above_zero), np.maximum(shot.line.gain, slight))
@@ -74,7 +74,7 @@ def _sloped(tiles: Tiles, among: np.ndarray, pure: np.ndarray, raw: bool) -> Sho
         explains = (mean(on_line, pure) > 0.7) & ((lowest_off > 0.7) | (ratio > 8))
         fits &= in_range & explains & (ratio > DEPENDENT)
         if fits.any():
-            fits &= ~_two_regions(tiles, pure, levels)
+            fits &= ~_two_regions(tiles, pure, line, levels)
         return Shot(line, fits, np.zeros(len(fits)))
     doubt = ramp(divided(lower_off, lowest_off), 1.3, 1.75)
     share = (np.minimum(lowest_off / 0.7, 1) * (1 - 0.93 * doubt))[:, None]
@@ -82,18 +82,22 @@ def _sloped(tiles: Tiles, among: np.ndarray, pure: np.ndarray, raw: bool) -> Sho
     return Shot(Line(line.gain * share, offset * share), fits & (ratio > 1.3), doubt)
 
 
-def _two_regions(tiles: Tiles, pure: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """Whether the line only joins two regions, in one of which the noise does not follow it.
+def _two_regions(tiles: Tiles, pure: np.ndarray, line: Line, levels: np.ndarray) -> np.ndarray:
+    """Whether the line only joins two regions, such as a bright body and dark, quiet air.
 
-    A bright body in dark and quiet air is like that.
+    One level then fits a region far better than the line. Or it fits each as well, and the dark one
+    is symmetric, as the few photons that the line gives it would not be.
     """
-    high, found = tiles.pooled.high, np.zeros(len(levels), bool)
+    high, ratios = tiles.pooled.high, []
     darkest, brightest = quantile(high, pure, (0.03, 0.97))
     louder = high**2 > (darkest * brightest)[:, None]
     for region in (pure & louder, pure & ~louder):
         off_a_level, off_the_line = (_scatter(a, region) for a in (high, divided(high, levels)))
-        found |= (off_a_level < 0.7 * off_the_line) & (region.sum(1) >= 16)
-    return found
+        ratios.append(np.where(region.sum(1) >= 16, off_a_level / off_the_line, np.inf))
+    least, most = np.sort(ratios, 0)
+    dark = pure & ~louder
+    photons = across(divided(mean(tiles.high, dark), line.gain**2))
+    return np.asarray((least < 0.7) | ((most < 1.15) & (photons < 12) & (tiles.skew(dark) < 0.03)))
 
 
 def _scatter(values: np.ndarray, among: np.ndarray) -> np.ndarray:

@@ -10,6 +10,8 @@ import numpy as np
 
 from . import white
 from .cells import locally
+from .grain import SHARES
+from .robust import mean
 from .tiles import Tiles
 
 
@@ -49,3 +51,11 @@ def quiet(tiles: Tiles, around: np.ndarray, ceiling: np.ndarray, evidence: np.nd
         inside |= spiky & (locally(tiles, inside & (tiles.purity < 0.5)) > 0.12)
     level = tiles.pool(variances[:, None]) * (1 - 0.2 * doubt[:, None])
     return Region(inside, level, doubt * inside.any(1))
+
+
+def on_a_backdrop(tiles: Tiles, field: np.ndarray) -> np.ndarray:
+    """By item, whether the loud cells are plain noise while the quiet ones show a picture."""
+    loudest, power = field.max(1, keepdims=True), tiles.pooled.rings @ SHARES
+    loud, quiet = field > loudest / 2, field < loudest / 9
+    plain = mean(power < 1.3 * tiles.pooled.high, loud)
+    return np.asarray((plain > 0.8) & (mean(tiles.varied & (power > 2 * field), quiet) > 0.5))

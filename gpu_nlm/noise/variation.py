@@ -77,7 +77,9 @@ def fit(tiles: Tiles, floor: np.ndarray, in_time: bool) -> Field:
     field = floor.copy()
     for item in np.flatnonzero(uneven):
         own = Cells(*(array[item].reshape(tiles.cells) for array in cells))
-        field[item] = _despeckled(np.minimum(_interpolated(own, in_time), most[item])).ravel()
+        found = np.minimum(_interpolated(own, in_time), most[item])
+        found = _despeckled(found, (high * tiles.purity)[item].reshape(tiles.cells))
+        field[item] = _sharpened(found).ravel()
     return Field(field, spared.doubt)
 
 
@@ -164,9 +166,30 @@ def _interpolated(cells: Cells, in_time: bool) -> np.ndarray:
     return np.minimum(np.exp((weights * np.log(levels)).sum(0) / weights.sum(0)), cells.ceiling)
 
 
-def _despeckled(field: np.ndarray) -> np.ndarray:
-    """A cell that stands out alone is texture, and a slight dip is chance."""
-    around = sliding_window_view(np.pad(field, [(0, 0), (1, 1), (1, 1)], "edge"), (3, 3), (1, 2))
-    ordered = np.sort(around.reshape(*field.shape, 9))
-    is_quiet = field < ordered[..., 4] / 4
+def _despeckled(field: np.ndarray, white: np.ndarray) -> np.ndarray:
+    """A cell that stands out alone is texture, and a slight dip is chance.
+
+    So is a lone deep dip, if what looks `white` in its tile is as loud as the cells around.
+    """
+    ordered = _neighbours(field)
+    by_chance = (ordered[..., 2] > ordered[..., 4] / 2) & (white > 0.7 * ordered[..., 4])
+    is_quiet = (field < ordered[..., 4] / 4) & ~by_chance
     return np.where(is_quiet, field, field.clip(ordered[..., 3], ordered[..., 6]))
+
+
+def _sharpened(field: np.ndarray) -> np.ndarray:
+    """A level far from those on both sides is their mixture. Such a cell takes the quieter one.
+
+    Its pixels in the louder region are then told apart one by one.
+    """
+    ordered = _neighbours(field)
+    least, most = ordered[..., 0], ordered[..., -1]
+    mixed = (field > 2.5 * least) & (field < most / 2.5) & (least < most / 16)
+    mixed &= least > most / 1e4  # Or that is padding, and this a region of its own.
+    return np.where(mixed, least, field)
+
+
+def _neighbours(field: np.ndarray) -> np.ndarray:
+    """On a last axis, the 3 x 3 cells around each, from the quietest up."""
+    around = sliding_window_view(np.pad(field, [(0, 0), (1, 1), (1, 1)], "edge"), (3, 3), (1, 2))
+    return np.sort(around.reshape(*field.shape, 9))

@@ -64,7 +64,12 @@ def write(request: Request, method: Method, rows: np.ndarray) -> Group:
         method = replace(method, adapt=None)
     change = (_followed if method.frames else _filtered)(stages, method, noisy)
     if local:
-        reads = change, local, stages.scale
+        around = stages.scale
+        if not request.sigma_channels and method.aggregation == "patchwise":
+            # A measured border is ragged, and the patches that cover a pixel see twice as far.
+            wider = draft.blur("wider", variance, method.patch_radius)
+            around = draft.apply("around", 1, "scale", wider)
+        reads = change, local, around
         change = draft.apply("spared", change.channels, "spare", *reads, k=(SPARED,))
     if method.strength < 1:
         change = draft.mix("gentler", (method.strength, change))
@@ -192,5 +197,7 @@ def _levelled(draft: Draft, noisy: Buffer, rows: np.ndarray) -> Buffer:
     grid = np.stack([own, around.min((4, 5, 6, 7)), around.max((4, 5, 6, 7))], -1)
     in_planes = np.where(rows["kind"] == KINDS.index("gaussian"), rows["sigma"] / rows["unit"], 1)
     level = Level(tuple(rows["extent"][0].tolist()))
-    sigma = draft.add("level", 1, level, grid * in_planes[:, None, None, None, None] ** 2, noisy)
+    grid *= in_planes[:, None, None, None, None] ** 2
+    backdrop = np.broadcast_to(rows["backdrop"][:, None, None, None, None], (*own.shape, 1))
+    sigma = draft.add("level", 1, level, np.concatenate([grid, backdrop], -1), noisy)
     return draft.mix("local_sigma", (1 / in_planes, sigma))

@@ -34,6 +34,8 @@ class Call(NamedTuple):
     """Only that is to be measured."""
     zero: float = 0.0
     """The pixel that stands for 0, where a file stores its values with an offset."""
+    expendable: bool = False
+    """The result may take the image's place, which saves its memory."""
 
     @property
     def dtype(self) -> np.dtype:

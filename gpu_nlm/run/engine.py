@@ -41,7 +41,7 @@ class Engine:
     def map(self, calls: Iterator[Call]) -> Iterator[Outcome]:
         def ordinary(call: Call) -> Outcome:
             with callers_stream(call.original):
-                return self.complete(call)
+                return self.complete(call, call.original if call.expendable else None)
 
         first = self.backend()
         if isinstance(first, Cuda):

@@ -54,7 +54,11 @@ def measure(call: Call, backend: Backend | None = None) -> np.ndarray:
         elif array.dtype.itemsize > 1 and (looked or isinstance(array, np.ndarray)):
             found[field] = _pedestal(rows, _span_of(call, name, rows))
     if call.zero:
-        found["zero"] = np.where(_is_stabilised(rows), 0, call.zero)
+        # The line for photons has an offset of its own. The other stabilisers count from zero.
+        photons = _is_stabilised(rows) & (rows["kind"] == POISSON)
+        found["zero"] = np.where(photons, 0, call.zero)
+        for field in ("pedestal", "guide_pedestal"):
+            found[field] = np.where(_is_stabilised(rows), found["zero"], found.get(field, 0))
     if call.is_mosaic:
         found["mosaic"] = 1
     if rows["variation"].size > len(rows) or rows["variation"][0].item():
@@ -87,7 +91,7 @@ def estimated(call: Call, backend: Backend | None, pooled: bool) -> tuple[np.nda
     if may_be_mosaic and estimate.is_mosaic(sample):
         sample = sampling.take(backend, image, mask, subject._replace(mosaic=True), finite)
     kind = options.noise if isinstance(options.noise, str) else None
-    return estimate.fit(sample, kind), sample.finite
+    return estimate.fit(sample, kind, call.zero), sample.finite
 
 
 def has_holes(arrays: dict[str, Array], check_finite: bool) -> bool:
@@ -214,14 +218,14 @@ def _set_scales(
     rows: np.ndarray, data_range: float | None, spread: np.ndarray | None, h: float | None
 ) -> None:
     """Set `level` and `unit`, from the data's range where it is known and else from its spread."""
-    sigma = rows["sigma"]
+    sigma, telling = rows["sigma"], measurements.telling_sigma(rows)
     if data_range or spread is None:
         extent = np.full(len(rows), data_range)
-        rows["level"] = sigma * 255 / extent
+        rows["level"] = telling * 255 / extent
     else:
         extent = np.where(spread, spread, np.where(sigma, sigma, h or 1.0))
         # On a coarse grid, so that a hot pixel, which nudges the spread, changes nothing.
-        level = (sigma / extent * 255).clip(1e-6, 1e6)
+        level = (telling / extent * 255).clip(1e-6, 1e6)
         rows["level"] = 30 * 2 ** (np.rint(8 * np.log2(level / 30)) / 8)
     # A power of two scales without rounding, but a stabiliser works in sigmas.
     size = np.where(sigma, sigma, np.minimum(h or 1.0, extent))

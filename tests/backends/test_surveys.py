@@ -113,18 +113,30 @@ def levelled(name, noise, grid, origin=(0, 0, 0), extent=None):
 def test_levels_match_the_reference(backend, rows):
     rng = np.random.default_rng(0)
     noise, own = rng.normal(size=(2, 3, 3, 20, 45)), rng.uniform(0.7, 1.5, (rows, 2, 3, 7))
-    grid = np.stack(
-        [own, own * rng.uniform(0, 1, own.shape), own * rng.uniform(1, 2, own.shape)], -1
-    )
+    least, most = own * rng.uniform(0, 1, own.shape), own * rng.uniform(1, 2, own.shape)
+    grid = np.stack([own, least, most, rng.integers(2, size=own.shape)], -1)
+    noise += np.sin(np.arange(45) ** 2 / 20)
     where = (1, 9, 30), (5, 29, 80)
     assert_close(
         levelled(backend, noise, grid, *where), levelled("numpy", noise, grid, *where), 1e-4
     )
 
 
+@pytest.mark.parametrize("backdrop", [0, 1])
+def test_on_a_backdrop_only_white_pixels_are_loud(backend, backdrop):
+    """Stripes, then a chessboard, then noise, all at least as rough as the noise."""
+    y, x = np.indices((20, 60))
+    noise = 8 * np.random.default_rng(0).normal(size=(1, 3, 1, 20, 60))
+    image = np.select([x < 20, x < 40], [noise + 30 * (x % 4 < 2), 5.0 * (-1) ** (x + y)], noise)
+    found = levelled(backend, image, np.reshape([1.0, 1, 64, backdrop], (1, 1, 1, 1, 4)))
+    levels = np.median(found.reshape(20, 3, 20), (0, 2))
+    assert levels == pytest.approx([1, 1, 8] if backdrop else [8, 8, 8])
+
+
 def test_the_roughness_finds_the_border_within_a_cell():
     sigma = np.where(np.arange(64) < 21, 1, 8)
     noise = sigma * np.random.default_rng(0).normal(size=(1, 3, 1, 40, 64))
-    grid = np.array([[1, 1, 1], [20, 1, 64], [64, 64, 64], [64, 64, 64.0]]).reshape(1, 1, 1, 4, 3)
+    cells = [[1, 1, 1, 0], [20, 1, 64, 0], [64, 64, 64, 0], [64, 64, 64, 0.0]]
+    grid = np.reshape(cells, (1, 1, 1, 4, 4))
     found = np.median(levelled("numpy", noise, grid)[0, 0, 0], 0)
     assert set(np.flatnonzero(abs(found - sigma) > 0.1)) <= {21, 22}

@@ -1,6 +1,7 @@
 """FITS, MRC and NIfTI."""
 
 import gzip
+import re
 import sys
 
 import mrcfile
@@ -9,6 +10,7 @@ import numpy as np
 import pytest
 import tifffile
 from astropy.io import fits
+from PIL import Image
 
 from gpu_nlm import denoise
 
@@ -136,6 +138,51 @@ def test_scaled_nifti_becomes_real_values_in_another_format(tmp_path, flags):
         "sigma 15 "
         in command("denoise", tmp_path / "in.nii", "-o", tmp_path / "d", "--sigma", 15).stdout
     )
+
+
+def scaled_and_plain(folder, name, real, slope, intercept):
+    """Two files of the same values: int16 with that scale, and floats."""
+    stored = np.rint((real - intercept) / slope).astype("i2")
+    scaled = nibabel.Nifti1Image(stored.T, np.eye(4))
+    scaled.header.set_slope_inter(slope, intercept)
+    plain = nibabel.Nifti1Image((stored * slope + intercept).T.astype("f4"), np.eye(4))
+    for kind, image in {"scaled": scaled, "plain": plain}.items():
+        image.to_filename(folder / f"{kind}-{name}.nii")
+
+
+NOISES = {
+    "poisson": lambda rng, clean: 4.0 * rng.poisson(clean / 4),
+    "rician": lambda rng, clean: np.hypot(rng.normal(clean, 15), rng.normal(0, 15, clean.shape)),
+    "speckle": lambda rng, clean: clean * rng.gamma(30, 1 / 30, clean.shape),
+    "gaussian": lambda rng, clean: rng.normal(clean, 15),
+}
+
+
+@pytest.mark.parametrize(
+    ("noise", "guided"),
+    [("poisson", False), ("speckle", False), ("rician", True), ("gaussian", True)],
+)
+def test_a_scale_changes_nothing_under_any_noise_guide_or_preview(backend, tmp_path, noise, guided):
+    # One brightness gives photons no slope, so their line must go through the real zero.
+    clean = np.full((48, 48), 60.0) if noise == "poisson" else 20 + 150 * np.tri(48)
+    image = NOISES[noise](np.random.default_rng(0), clean)
+    scaled_and_plain(tmp_path, "in", image, 1 / 64, 300)
+    scaled_and_plain(tmp_path, "guide", clean + noisy(clean.shape) / 20, 1 / 16, -50)
+    found = []
+    for kind in ("scaled", "plain"):
+        source, target, look = (tmp_path / f"{kind}-{n}" for n in ("in.nii", "out.nii", "look.png"))
+        flags = [*FLAGS[2:], "--noise", noise, "--backend", backend, "--data-range", 255]
+        flags += ["--guide", tmp_path / f"{kind}-guide.nii"] * guided
+        said = command("denoise", source, "-o", target, "--preview", look, *flags).stdout
+        model = re.search(r"sigma .*?\)", said)[0]
+        numbers = [float(number) for number in re.findall(r"-?\d[\d.e+-]*", model)]
+        panels = np.asarray(Image.open(look), int)[:72]
+        found.append((nibabel.load(target, mmap=False).get_fdata(), numbers, panels))
+    (result, numbers, panels), expected = found
+    assert np.std(result.T - clean) < 0.6 * np.std(image - clean)
+    assert_close(result, expected[0], 0.03)
+    assert numbers == pytest.approx(expected[1], abs=0.02)
+    assert_close(panels, expected[2], 1)
 
 
 @pytest.mark.parametrize("suffix", [".nii", ".nii.gz"])

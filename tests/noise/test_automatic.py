@@ -105,6 +105,40 @@ def test_the_rough_parts_of_an_object_do_not_borrow_the_noise_around_it(name):
     assert gain(clean, image, within) > gain(clean, image, within, sigma=sigma) - 0.7
 
 
+@pytest.mark.parametrize("name", ["page", "grass", "brick"])
+def test_the_rim_of_an_object_on_a_backdrop_is_spared(name):
+    picture = np.tile(getattr(photographs, name)(), (2, 1))[:256, :256]
+    inside = np.maximum(abs(Y - 125), abs(X - 133)) < 77
+    clean = np.where(inside, picture, 128)
+    image = spoiled(clean, sigma := np.where(inside, 3, 35))
+    assert estimate_noise(image).backdrop
+    # The outermost pixels of grass lose even under the true map.
+    assert gain(clean, image, inside) > min(gain(clean, image, inside, sigma=sigma), 0) - 0.5
+    assert gain(clean, image, ~inside) > 11
+
+
+def test_a_picture_in_the_loud_region_is_no_backdrop():
+    for clean, sigma in ((CAMERA, np.where(DISC, 2, 15)), (100 * DISC + 30, np.where(DISC, 20, 3))):
+        model = estimate_noise(spoiled(clean, sigma))
+        assert (bool(model.variation), model.backdrop) == (True, False)
+
+
+def test_no_cell_of_a_backdrop_is_quiet_by_chance():
+    inside = np.hypot(*(np.indices((512, 512)) - 130)) < 125
+    clean = np.where(inside, photographs.gravel(), 128)
+    for seed in range(4):
+        noise = np.random.default_rng(seed).normal(0, np.where(inside, 3, 40))
+        model = estimate_noise(clean + noise)
+        assert model.sigma * np.min(model.variation[0][18:]) > 34
+
+
+def test_a_cell_on_a_border_takes_one_regions_level():
+    clean = np.where(Y < 205, GRAVEL[..., None].T // 2 + [[[20]], [[50]], [[0]]], 128).T
+    model = estimate_noise(spoiled(clean, np.where(Y < 205, 3, 25).T))
+    levels = model.sigma * np.array(model.variation)
+    assert ((levels < 5.5) | (levels > 15)).all()
+
+
 @pytest.mark.parametrize("clean", [COINS, CAT], ids=["gray", "colour"])
 def test_a_quiet_band_with_no_flat_area_is_spared(clean):
     image = spoiled(clean, np.where(abs(X - 100) < 35, 2, 15))
@@ -117,6 +151,19 @@ def test_a_body_in_dark_and_quiet_air_gets_a_level_of_its_own(picture):
     image = spoiled(clean, sigma)
     assert estimate_noise(image).kind == "gaussian"
     assert gain(clean, image) > gain(clean, image, sigma=sigma) - 0.7
+
+
+@pytest.mark.parametrize("name", ["moon", "cell"])
+def test_a_smooth_body_is_filtered_as_its_own_level_asks(name):
+    inside = np.hypot(*(np.indices((512, 512)) - 250)) < 154
+    clean = np.where(inside, getattr(photographs, name)()[:512, :512], 30)
+    image = spoiled(clean, sigma := np.where(inside, 15, 4))
+    assert gain(clean, image) > gain(clean, image, sigma=sigma) - 0.7
+
+
+@pytest.mark.parametrize("means", [(1000, 100), (200, 20), (60, 10), (30, 3)])
+def test_two_plain_regions_of_photons_are_still_photons(means):
+    assert estimate_noise(100 + 2.0 * rng().poisson(np.where(DISC, *means))).kind == "poisson"
 
 
 def test_photons_from_an_object_on_a_dark_ground_are_still_photons():

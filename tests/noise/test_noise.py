@@ -201,3 +201,12 @@ def test_real_noise_with_no_arguments(data, pair, gain):
         np.asarray(Image.open(data / "real" / f"{pair}_{end}.png")) for end in ("real", "mean")
     )
     assert psnr(denoise(image), clean) > psnr(image, clean) + gain
+
+
+def test_a_hole_in_the_last_part_of_a_large_batch_is_found(backend, monkeypatch):
+    batch = noisy((3, 32, 32))
+    batch[2, 9, 9] = np.nan
+    expected = denoise(batch, batch_axis=0, backend=backend, **SMALL)
+    monkeypatch.setattr("gpu_nlm.noise.sampling.MOST_BYTES", 1)
+    found = denoise(batch, batch_axis=0, backend=backend, **SMALL)
+    assert np.array_equal(found, expected, equal_nan=True)

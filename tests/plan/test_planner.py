@@ -1,6 +1,7 @@
 """Plans are cached data, and what is derived from their steps is true of running them."""
 
 import gc
+import itertools
 import logging
 import weakref
 from concurrent.futures import ThreadPoolExecutor
@@ -11,6 +12,7 @@ import pytest
 from gpu_nlm import NoiseModel, denoise
 from gpu_nlm.backends import cuda
 from gpu_nlm.plan import planner, recipes
+from gpu_nlm.run import steps
 
 from ..cuda_harness.variants import plan_of
 from ..images import SMALL, assert_close, noisy
@@ -118,3 +120,17 @@ def test_items_with_different_plans_are_filtered_in_blocks(monkeypatch, in_place
     monkeypatch.setattr("gpu_nlm.backends.cpu.Cpu.budget", lambda self, wanted: wanted // 6)
     found = denoise(batch, sigmas, batch_axis=0, data_range=255, out=batch if in_place else None)
     assert_close(found, np.array(expected), 1e-9)
+
+
+def test_in_place_no_item_is_filtered_twice_when_memory_runs_out(monkeypatch):
+    batch, sigmas = noisy((2, 40, 44)), [5, 50]
+    expected = denoise(batch, sigmas, batch_axis=0, data_range=255)
+    run_group, turns = steps._run_group, itertools.count()
+
+    def failing_at_the_second(*arguments):
+        if next(turns) == 1:
+            raise MemoryError
+        run_group(*arguments)
+
+    monkeypatch.setattr(steps, "_run_group", failing_at_the_second)
+    assert_close(denoise(batch, sigmas, batch_axis=0, data_range=255, out=batch), expected, 1e-9)

@@ -6,7 +6,7 @@ import pytest
 from skimage import data as photographs
 
 from benchmarks import scenes
-from gpu_nlm import denoise, estimate_noise
+from gpu_nlm import NoiseModel, denoise, estimate_noise
 
 from ..images import SMALL, assert_close, noisy, psnr
 
@@ -50,6 +50,14 @@ def test_colours_are_never_mixed(cupy, shape):
     image = np.tile([[10, 11], [12, 13]], (5, 6))[: shape[0], : shape[1]].astype("f4")
     array = cupy.asarray(image)
     assert np.array_equal(denoise(array, 50, mosaic=True, out=array, **SMALL).get(), image)
+
+
+def test_a_varying_level_covers_the_whole_mosaic(backend):
+    image = noisy((16, 64))
+    model = NoiseModel("gaussian", 15, variation=[[[0] * 6 + [1] * 2]], mosaic=True)
+    found = denoise(image, model, backend=backend, **SMALL)
+    assert np.array_equal(found[:, :40], image[:, :40])
+    assert np.std(found[:, 48:] - image[:, 48:]) > 5
 
 
 def test_chunks_of_odd_sizes_equal_the_whole():

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..actions import APART, QUARTER, ROUGH
+from ..actions import APART, QUARTER, ROUGH, UNLIKE, WARY
 from .decorators import inlined
 from .tiles import mirrored
 from .vector import address
@@ -17,9 +17,25 @@ def ramp(value: float, ends: tuple[float, float]) -> float:
 
 
 @inlined
-def side(whole: float, calmest: float, lower: float, higher: float) -> float:
+def side(whole: float, calmest: float, lower: float, higher: float, backdrop: float) -> float:
     roughness = min(whole, QUARTER * calmest + 2 * lower)
-    return ramp((roughness - lower) / max(higher - lower, 1e-12), ROUGH)
+    return ramp((roughness - lower) / max(higher - lower, 1e-12) - WARY * backdrop, ROUGH)
+
+
+@inlined
+def plainness(noisy: np.ndarray, item: int, z: int, y: int, x: int, roughness: float) -> float:
+    """From 0 to 1, how well the variance of the 7 x 7 pixels agrees with their roughness."""
+    _, channels, depth, height, width = noisy.shape
+    data, variance = address(noisy), 0.0
+    for channel in range(channels):
+        start, total, squares = ((item * channels + channel) * depth + z) * height, 0.0, 0.0
+        for down in range(y - 3, y + 4):
+            row = (start + mirrored(down, height)) * width
+            for across in range(x - 3, x + 4):
+                value = np.float64(data[row + mirrored(across, width)])
+                total, squares = total + value, squares + value * value
+        variance += (squares - total * total / 49) / (48 * channels)
+    return 1 - ramp(max(variance, roughness) / max(min(variance, roughness), 1e-12), UNLIKE)
 
 
 @inlined
@@ -76,7 +92,12 @@ def level_rows(
                         note_column(columns, noisy, item, z, y, column)
                     known = x + 2
                     whole, calmest = roughness_at(columns, x, noisy.shape[1])
-                    up = side(whole, calmest, own, most)
+                    backdrop = cells[cell, 3]
+                    up = side(whole, calmest, own, most, backdrop)
+                    stay = side(whole, calmest, least, own, backdrop)
+                    if backdrop and may_rise * up + may_fall * stay > 0:
+                        plain = plainness(noisy, item, z, y, x, whole)
+                        up, stay = up * plain, stay * plain
                     variance += may_rise * up * min(up * up * most + 4 * own, most - own)
-                    variance -= may_fall * (1 - side(whole, calmest, least, own)) * (own - least)
+                    variance -= may_fall * (1 - stay) * (own - least)
                 result[item, 0, z, y, x] = math.sqrt(max(variance, 0.0))

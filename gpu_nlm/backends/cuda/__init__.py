@@ -14,6 +14,8 @@ from ..actions import (
     APART,
     QUARTER,
     ROUGH,
+    UNLIKE,
+    WARY,
     Action,
     Blur,
     Conversion,
@@ -218,7 +220,7 @@ class Cuda(Backend):
     def level(self, level: Level, strengths: np.ndarray, place: Place, noisy: Array) -> Array:
         shape, by_item = (len(noisy), *noisy.shape[2:]), len(strengths) > 1
         where = place.origin, level.extent, strengths.shape[1:4]
-        limits = APART, ROUGH, QUARTER
+        limits = APART, ROUGH, UNLIKE, QUARTER, WARY
         levelling = struct(LEVELLING, *shape, noisy.shape[1], by_item, *where, *limits)
         grid, sigma = self.bytes_of(strengths.astype(np.float32)), self._planes(shape, 1)
         self.launch(launches.LEVELS, shape, levelling, grid, noisy, sigma)

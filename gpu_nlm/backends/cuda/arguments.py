@@ -82,8 +82,8 @@ LEVELLING = np.dtype(
         *_SHAPE,
         *((name, "i4") for name in ("channels", "by_item")),
         *((name, "i4", 3) for name in ("origin", "extent", "cells")),
-        *((name, "f4", 2) for name in ("apart", "rough")),
-        ("quarter", "f4"),
+        *((name, "f4", 2) for name in ("apart", "rough", "unlike")),
+        *((name, "f4") for name in ("quarter", "wary")),
     ]
 )
 HALVING = np.dtype([*_SHAPE, ("top", "i4"), ("left", "i4")])
