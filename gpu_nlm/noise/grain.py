@@ -115,8 +115,9 @@ def _white_when_sparse(tiles: Tiles, of_picture: np.ndarray) -> Sparse:
     level, slope = _level_and_slope(rings)
     kurtosis = mean(tiles.typical("kurtosis"), flat)
     # Of 256 Gaussian samples, the extremes lie 5.6 sigmas apart, with the mean halfway between.
+    clipped = mean(tiles.clipped, flat)
     reach = divided(mean(across(tiles.span), flat), level**0.5)
-    skew = tiles.skew(flat) - 0.5 * mean(tiles.clipped, flat)
+    skew = tiles.skew(flat) - 0.5 * clipped
 
     # Where it would be much of the picture, it may be the picture. Then it must be flawless.
     strictness = 0.6 * ramp(divided(level, of_picture), 0.15, 0.35)
@@ -126,9 +127,14 @@ def _white_when_sparse(tiles: Tiles, of_picture: np.ndarray) -> Sparse:
         channels = tiles.rings.shape[2]
         colours = (rings - mean(tiles.rings_of_mean, flat)) * channels / (channels - 1)
         apart, own_slope = _level_and_slope(colours)
-        in_colours = ramp(divided(apart, level), 0.35, 0.5)
-        in_colours *= ramp(own_slope + 2.2 * strictness, 3, 2.5)
-        apart = np.minimum(apart, level)
+        share, apart = divided(apart, level), np.minimum(apart, level)
+        # Where those are plainly white, less will do, and the rest may well be texture.
+        plainly = ramp(own_slope + strictness, 1.6, 1.4) * ramp(share, 0.18, 0.26)
+        taken -= plainly * np.maximum(taken - 1.15 * apart, 0)
+        in_colours = ramp(share, 0.35, 0.5) * ramp(own_slope + 2.2 * strictness, 3, 2.5)
+        in_colours = np.maximum(in_colours, plainly)
+        # Grain that is cut off at white reaches less far. So does text, but that has no colours.
+        reach += 2 * np.minimum(clipped, 0.25) * plainly * ramp(share, 0.8, 0.9)
         more = in_colours**2 * apart > belief**2 * taken
         belief, taken = np.where(more, [in_colours, apart], [belief, taken])
     belief *= ramp(kurtosis + strictness, 4.3, 3.8)

@@ -240,6 +240,14 @@ def test_enlarged_grain_is_removed(factor, way):
     assert gain(*pair) > 3
 
 
+@pytest.mark.parametrize(("top", "left", "factor"), [(22, 102, 2), (59, 23, 3)])
+def test_faint_enlarged_grain_is_measured_through_stronger_texture(top, left, factor):
+    small = photographs.immunohistochemistry()[top : top + 150, left : left + 150]
+    clean, image = (a.repeat(factor, 0).repeat(factor, 1) for a in (small, spoiled(small, 6)))
+    assert estimate_noise(image).sigma == pytest.approx(6, rel=0.25)
+    assert gain(clean, image) > 2
+
+
 @pytest.mark.parametrize(("factor", "way"), [(3, cv2.INTER_NEAREST), (4, cv2.INTER_CUBIC)])
 def test_enlarged_grain_with_no_flat_area_is_found_in_the_colours(factor, way):
     small = photographs.immunohistochemistry()[40:210, 80:250]
