@@ -103,21 +103,14 @@ NAMES_OF_OPTIONS = frozenset(field.name for field in fields(Options))
 _SETTINGS = tuple(field.name for field in fields(Method) if field.name in NAMES_OF_OPTIONS)
 
 _IMMUTABLE = {type(None), bool, int, float, str, type, NoiseModel}
+_remembered = lru_cache(128, typed=True)(Options)  # Typed, as True equals 1.
 
 
 def checked(arguments: dict[str, Any]) -> Options:
     """Options, remembered unless an argument could change or keep an array alive."""
-    values = tuple(arguments.values())
-    types = tuple(map(type, values))
-    if _IMMUTABLE.issuperset(types):
-        return _remembered(tuple(arguments), values, types)
+    if _IMMUTABLE.issuperset(map(type, arguments.values())):
+        return _remembered(**arguments)
     return Options(**arguments)
-
-
-@lru_cache(128)
-def _remembered(names: tuple[str, ...], values: tuple[Any, ...], _: tuple[type, ...]) -> Options:
-    """The types are part of the key, as True equals 1."""
-    return Options(**dict(zip(names, values, strict=True)))
 
 
 def number(name: str, value: Any, *, zero: bool = True, infinite: bool = False) -> float:
