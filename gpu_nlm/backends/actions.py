@@ -327,11 +327,11 @@ class Level:
 
 APART = (1.45, 2.0)
 """From the first of these ratios of two variances to the second, the roughness gets its say."""
-ROUGH = (0.35, 0.65)
+ROUGH = (0.3, 0.6)
 """How far from the lower variance to the higher a roughness means the one, and the other."""
 QUARTER = 3.5
 """A roughness is at most twice the lower variance, plus this times the calmest quarter's."""
-WARY = 0.05
+WARY = 0.1
 """On a backdrop, ROUGH is higher by this."""
 UNLIKE = (1.6, 2.1)
 """Between these ratios of their variance and roughness, pixels cease to be a backdrop."""

@@ -158,6 +158,15 @@ class Tiles:
     def clipped(self) -> np.ndarray:
         return across(self.at_ends[0] + self.at_ends[1])
 
+    def padded(self, pooled_variance: np.ndarray) -> np.ndarray:
+        """Tiles that lie partly in padding: one value, far under all that is measured."""
+        low = across(self.low)
+        touching = self.varied & (low <= quantile(low, self.varied, 0)[:, None])
+        others = quantile(low, self.varied & ~touching, 0)[:, None]
+        under = (others - low).clip(0) ** 2 * self.balance.sum(1, keepdims=True)
+        few = mean(touching, self.varied)[:, None] < 0.5  # Or that value is the ink of a drawing.
+        return touching & few & (under > 100 * pooled_variance)
+
     def unclipped(self, among: np.ndarray, bottom: bool = True) -> np.ndarray:
         """Without the tiles that are clipped, unless hardly any others are left."""
         clipped = self.clipped if bottom else across(self.at_ends[1])

@@ -5,7 +5,7 @@ Variances here are pooled over the channels, and have the axes (item, tile).
 
 import functools
 import itertools
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -69,6 +69,7 @@ def fit(tiles: Tiles, floor: np.ndarray, in_time: bool) -> Field:
     if not uneven.any():
         return even
 
+    ceiling = np.where(tiles.padded(floor), np.maximum(ceiling, floor), ceiling)
     level = np.where(body.tiles, np.minimum(body.level, ceiling), level)
     evidence = np.where(body.tiles, 0.1, evidence)
     cells = Cells(level, evidence, floor, ceiling / 1.4 * (1 - 3 * falling).clip(0, 1), ceiling)
@@ -172,7 +173,8 @@ def _despeckled(field: np.ndarray, white: np.ndarray) -> np.ndarray:
     So is a lone deep dip, if what looks `white` in its tile is as loud as the cells around.
     """
     ordered = _neighbours(field)
-    by_chance = (ordered[..., 2] > ordered[..., 4] / 2) & (white > 0.7 * ordered[..., 4])
+    alone = _neighbours(field, "reflect")[..., 1] > ordered[..., 4] / 2
+    by_chance = alone & (white > 0.7 * ordered[..., 4])
     is_quiet = (field < ordered[..., 4] / 4) & ~by_chance
     return np.where(is_quiet, field, field.clip(ordered[..., 3], ordered[..., 6]))
 
@@ -189,7 +191,7 @@ def _sharpened(field: np.ndarray) -> np.ndarray:
     return np.where(mixed, least, field)
 
 
-def _neighbours(field: np.ndarray) -> np.ndarray:
+def _neighbours(field: np.ndarray, ends: Literal["edge", "reflect"] = "edge") -> np.ndarray:
     """On a last axis, the 3 x 3 cells around each, from the quietest up."""
-    around = sliding_window_view(np.pad(field, [(0, 0), (1, 1), (1, 1)], "edge"), (3, 3), (1, 2))
+    around = sliding_window_view(np.pad(field, [(0, 0), (1, 1), (1, 1)], ends), (3, 3), (1, 2))
     return np.sort(around.reshape(*field.shape, 9))

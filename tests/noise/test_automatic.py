@@ -203,6 +203,15 @@ def test_a_body_is_denoised_beside_quieter_air_and_the_padding_kept():
     assert (denoise(scan)[padding] == -3024).all()
 
 
+def test_the_noise_is_removed_right_up_to_the_padding():
+    radius, body = np.hypot(Y - 128, X - 128), np.hypot((Y - 128) / 110, (X - 128) / 75) < 1
+    clean = np.select([body, radius < 118], [0, -1000], -3024)
+    sigma = np.select([body, radius < 118], [40, 20])
+    scan = clean + rng().normal(0, sigma)
+    assert gain(clean, scan) > gain(clean, scan, sigma=sigma) - 0.7
+    assert (denoise(scan)[radius >= 118] == -3024).all()
+
+
 def test_the_level_follows_the_scenes():
     clean = np.stack([CAMERA[:128, 100:228]] * 4 + [CAT[:128, :128, 1]] * 4)
     video = spoiled(clean, np.repeat([3, 20], 4))
