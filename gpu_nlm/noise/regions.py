@@ -57,5 +57,8 @@ def on_a_backdrop(tiles: Tiles, field: np.ndarray) -> np.ndarray:
     """By item, whether the loud cells are plain noise while the quiet ones show a picture."""
     loudest, power = field.max(1, keepdims=True), tiles.pooled.rings @ SHARES
     loud, quiet = field > loudest / 2, field < loudest / 9
-    plain = mean(power < 1.3 * tiles.pooled.high, loud)
-    return np.asarray((plain > 0.8) & (mean(tiles.varied & (power > 2 * field), quiet) > 0.5))
+    plain = mean(power < 1.3 * tiles.pooled.high, loud) > 0.8
+    shown = mean(tiles.varied & (power > 2 * field), quiet) > 0.5
+    # Noise that follows the brightness can drown a picture too, but it changes by degrees.
+    apart = mean(~loud & ~quiet, tiles.varied) < 0.08
+    return np.asarray(plain & shown & apart)

@@ -123,6 +123,11 @@ def test_a_picture_in_the_loud_region_is_no_backdrop():
         assert (bool(model.variation), model.backdrop) == (True, False)
 
 
+def test_speckle_that_drowns_the_bright_parts_is_no_backdrop():
+    clean = photographs.camera()
+    assert not estimate_noise(clean * rng().gamma(16, 1 / 16, clean.shape), "gaussian").backdrop
+
+
 def test_no_cell_of_a_backdrop_is_quiet_by_chance():
     inside = np.hypot(*(np.indices((512, 512)) - 130)) < 125
     clean = np.where(inside, photographs.gravel(), 128)
