@@ -11,7 +11,7 @@ import numpy as np
 from . import white
 from .cells import locally
 from .grain import SHARES
-from .robust import mean
+from .robust import mean, quantile
 from .tiles import Tiles
 
 
@@ -57,8 +57,8 @@ def on_a_backdrop(tiles: Tiles, field: np.ndarray) -> np.ndarray:
     """By item, whether the loud cells are plain noise while the quiet ones show a picture."""
     loudest, power = field.max(1, keepdims=True), tiles.pooled.rings @ SHARES
     loud, quiet = field > loudest / 2, field < loudest / 9
-    plain = mean(power < 1.3 * tiles.pooled.high, loud) > 0.8
-    shown = mean(tiles.varied & (power > 2 * field), quiet) > 0.5
-    # Noise that follows the brightness can drown a picture too, but it changes by degrees.
-    apart = mean(~loud & ~quiet, tiles.varied) < 0.08
-    return np.asarray(plain & shown & apart)
+    # Noise can drown a picture's detail, but the tiles' means then differ by more than chance.
+    ground = quantile(tiles.mean.swapaxes(1, 2), loud[:, None], 0.5)[:, None]
+    off = tiles.pool((tiles.mean - ground) ** 2) * tiles.survey.tall * tiles.survey.wide
+    plain = mean((power < 1.3 * tiles.pooled.high) & (off < 6 * field), loud) > 0.8
+    return np.asarray(plain & (mean(tiles.varied & (power > 2 * field), quiet) > 0.5))

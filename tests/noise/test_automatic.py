@@ -123,8 +123,9 @@ def test_a_picture_in_the_loud_region_is_no_backdrop():
         assert (bool(model.variation), model.backdrop) == (True, False)
 
 
-def test_speckle_that_drowns_the_bright_parts_is_no_backdrop():
+def test_noise_that_drowns_a_picture_is_no_backdrop():
     clean = photographs.camera()
+    assert not estimate_noise(spoiled(clean, np.where(np.arange(512) < 200, 50, 4))).backdrop
     assert not estimate_noise(clean * rng().gamma(16, 1 / 16, clean.shape), "gaussian").backdrop
 
 
