@@ -172,7 +172,7 @@ class Backend:
 
     def budget(self, wanted: int) -> int:
         """How many bytes one block may take, where the whole call would take `wanted`."""
-        return min(wanted, 256 * 2**20)
+        return min(wanted, 192 * 2**20)
 
     def active(self) -> AbstractContextManager[Any]:
         """The context in which this back end's arrays are made and used."""

@@ -1,6 +1,8 @@
 """Measures a stored array, or streams it into another, through Dask a few chunks at a time."""
 
 import contextlib
+import ctypes
+import platform
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -15,6 +17,9 @@ from ..plan.options import Options
 from ..run.call import borrow_call
 from ..run.chunks import lazily
 from .text import describe
+
+M_ARENA_MAX = -8
+"""From glibc's malloc.h."""
 
 
 class Done(NamedTuple):
@@ -94,6 +99,12 @@ def estimate(
     _, arrays, (settled, *_) = zip(*_pieces(source, chunks, letters, options), strict=True)
     whole = da.concatenate(arrays, settled.batch_axis) if len(arrays) > 1 else arrays[0]
     return estimate_noise(whole, **settled.for_estimate)
+
+
+def share_one_heap() -> None:
+    """glibc gives each thread a heap, where freed chunks pile up. Call this before any starts."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).mallopt(M_ARENA_MAX, 1)
 
 
 def _pieces(

@@ -18,6 +18,7 @@ from .report import Report
 
 
 def run(job: Job, order: Order, report: Report) -> None:
+    chunked.share_one_heap()
     h5py = _library()
     order.refuse_companions("HDF5")
     (source,), (target,) = job.sources, job.targets

@@ -23,6 +23,7 @@ from .report import Report
 
 
 def run(job: Job, order: Order, report: Report) -> None:
+    chunked.share_one_heap()
     zarr = _library()
     order.refuse_companions("Zarr")
     source, target = job.sources[0].resolve(), job.targets[0].resolve()
