@@ -114,8 +114,8 @@ def _white_when_sparse(tiles: Tiles, of_picture: np.ndarray) -> Sparse:
     rings = mean(tiles.rings, flat).mean(1)
     level, slope = _level_and_slope(rings)
     kurtosis = mean(tiles.typical("kurtosis"), flat)
-    # Of 256 Gaussian samples, the extremes lie 5.6 sigmas apart, with the mean halfway between.
     clipped = mean(tiles.clipped, flat)
+    # Of 256 Gaussian samples, the extremes lie 5.6 sigmas apart, with the mean halfway between.
     reach = divided(mean(across(tiles.span), flat), level**0.5)
     skew = tiles.skew(flat) - 0.5 * clipped
 

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from .model import KINDS, NoiseModel
-from .robust import divided
 
 SCALARS = ("sigma", "correlation", "channel_correlation", "doubt", "spread")
 BY_CHANNEL = ("channel_sigma", "gain", "offset")
@@ -45,14 +44,17 @@ def varies(rows: np.ndarray) -> np.ndarray:
 
 
 def telling_sigma(rows: np.ndarray) -> np.ndarray:
-    """What a preset's settings are chosen for.
-
-    Most of the error lies where the noise is strong, so cells are weighted by their variance.
-    """
+    """What a preset's settings are chosen for. On a backdrop, that is sigma itself."""
     if not (uneven := varies(rows) & (rows["backdrop"] == 0)).any():
         return rows["sigma"]
-    cells = rows["variation"].reshape(len(rows), -1)
-    return rows["sigma"] * np.where(uneven, divided((cells**3).sum(1), (cells**2).sum(1)), 1)
+    return rows["sigma"] * np.where(uneven, weighted_by_variance(rows["variation"], (1, 2, 3)), 1)
+
+
+def weighted_by_variance(sigmas: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
+    """The mean that counts, as most of the error lies where the noise is strong."""
+    largest = sigmas.max(axes, keepdims=True)
+    weights = (sigmas / np.where(largest, largest, 1)) ** 2
+    return np.asarray((sigmas * weights).sum(axes) / weights.sum(axes).clip(1))
 
 
 def of_sigmas(sigmas: np.ndarray, channels: int) -> np.ndarray:

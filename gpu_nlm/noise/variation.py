@@ -79,7 +79,7 @@ def fit(tiles: Tiles, floor: np.ndarray, in_time: bool) -> Field:
     for item in np.flatnonzero(uneven):
         own = Cells(*(array[item].reshape(tiles.cells) for array in cells))
         found = np.minimum(_interpolated(own, in_time), most[item])
-        found = _despeckled(found, (high * tiles.purity)[item].reshape(tiles.cells))
+        found = _despeckled(found, (high[item] * tiles.purity[item]).reshape(tiles.cells))
         field[item] = _sharpened(found).ravel()
     return Field(field, spared.doubt)
 

@@ -55,10 +55,10 @@ def measure(call: Call, backend: Backend | None = None) -> np.ndarray:
             found[field] = _pedestal(rows, _span_of(call, name, rows))
     if call.zero:
         # The line for photons has an offset of its own. The other stabilisers count from zero.
-        photons = _is_stabilised(rows) & (rows["kind"] == POISSON)
-        found["zero"] = np.where(photons, 0, call.zero)
+        stabilised = _is_stabilised(rows)
+        found["zero"] = np.where(stabilised & (rows["kind"] == POISSON), 0, call.zero)
         for field in ("pedestal", "guide_pedestal"):
-            found[field] = np.where(_is_stabilised(rows), found["zero"], found.get(field, 0))
+            found[field] = np.where(stabilised, found["zero"], found.get(field, 0))
     if call.is_mosaic:
         found["mosaic"] = 1
     if rows["variation"].size > len(rows) or rows["variation"][0].item():
@@ -185,11 +185,7 @@ def _sigmas(call: Call) -> np.ndarray | None:
     mask, typical = call.arrays.get("mask"), []
     mask = mask if mask is None else mask[:, :, : sigma_map.shape[2]]
     for found in samples.tiles(sigma_map, mask, 2**14, by_item=True):
-        # Most of the error lies where the noise is strong, so sigmas are weighted by variance.
-        found = np.nan_to_num(found)
-        largest = found.max((1, 3, 4), keepdims=True)
-        weights = (found / np.where(largest, largest, 1)) ** 2
-        typical.append((found * weights).sum((1, 3, 4)) / weights.sum((1, 3, 4)).clip(1))
+        typical.append(measurements.weighted_by_variance(np.nan_to_num(found), (1, 3, 4)))
     sigmas = np.concatenate(typical)
     if not sigmas.all():  # The sample may have missed all the noise there is.
         sigmas[sigmas == 0] = samples.extremes(sigma_map)[1]
