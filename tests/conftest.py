@@ -7,6 +7,7 @@ from hypothesis import settings
 
 from gpu_nlm import BackendError, backends
 from gpu_nlm.backends import cuda
+from gpu_nlm.backends.cpu import compiling
 
 from . import cuda_harness
 
@@ -20,9 +21,14 @@ def pytest_addoption(parser):
     parser.addoption(
         "--require-gpu", action="store_true", help="run just the tests for a real GPU, on one"
     )
+    parser.addoption(
+        "--lanes", type=int, choices=(4, 8, 16), help="floats in a vector of the cpu back end"
+    )
 
 
 def pytest_configure(config):
+    if lanes := config.getoption("--lanes"):
+        compiling.lanes = lambda: lanes
     if config.getoption("--require-gpu"):
         try:
             cuda.Cuda()

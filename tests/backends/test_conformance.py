@@ -207,6 +207,12 @@ def test_wiener_step_matches_the_reference(backend, case, plain):
     assert_close(shrunk(backend, *wiener, *given), expected, TOLERANCE)
 
 
+@given(st.tuples(*[st.integers(1, 27)] * 3), st.tuples(*[st.integers(0, 8)] * 3))
+def test_cpu_wiener_step_matches_the_reference_however_the_cells_fill_a_vector(sides, origin):
+    problem = Wiener(8, solid=True, shifts=3), [np.linspace(9, 20, 8)], inputs((1, 1, *sides), 0)
+    assert_close(shrunk("cpu", *problem, origin), shrunk("numpy", *problem, origin), TOLERANCE)
+
+
 @pytest.mark.parametrize("wiener", [Wiener(4, shifts=5), Wiener(4, 2, solid=True)], ids=str)
 def test_reference_wiener_step_matches_a_naive_loop(wiener):
     planes, noise = inputs((1, 1, 3, 5, 7), 1), np.array([30.0, 20.0, 25.0, 10.0])

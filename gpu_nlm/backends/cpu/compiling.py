@@ -42,6 +42,22 @@ def load_numba() -> Any:
     return numba
 
 
+def register_lanes() -> int:
+    """How many floats a vector register holds, on the processor that Numba compiles for."""
+    from numba.core import codegen, config
+
+    features = config.CPU_FEATURES
+    if features is None:
+        features = codegen.get_host_cpu_features()
+    enabled = features.split(",")
+    return 16 if "+avx512f" in enabled else 8 if "+avx" in enabled else 4
+
+
+lanes = register_lanes
+"""Gives the width that kernels are written for. LLVM fits any width to any processor, so the tests
+replace this, before the first kernel, to run the others too."""
+
+
 def kernel(
     name: str, variant: Hashable, example: Callable[[], tuple[Any, ...]]
 ) -> Callable[..., Any]:
@@ -63,7 +79,7 @@ def _compile(numba: Any, name: str, signature: tuple[Any, ...]) -> Callable[...,
     module, _, function_name = name.partition(".")
     function = getattr(importlib.import_module(f"{__package__}.{module}"), function_name)
     # Numba's cache watches only the file of the function itself, and names its entries after it.
-    function.__qualname__ = f"{function_name}_{_fingerprint():08x}"
+    function.__qualname__ = f"{function_name}_{_fingerprint():08x}_{lanes()}"
     compiled = as_kernel(function)
     if cache := _cache_for(numba, function):
         compiled._cache = cache

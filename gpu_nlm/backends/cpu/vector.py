@@ -11,26 +11,19 @@ from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
 
 from llvmlite import ir
-from numba.core import cgutils, codegen, config, types
+from numba.core import cgutils, types
 from numba.core.types.misc import CPointer
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from . import compiling
 from .scratch import PITCH, STRIP
 
 Memory: TypeAlias = Any
 """What `address` gives."""
 Vector: TypeAlias = Any
 
-
-def _register_lanes() -> int:
-    features = config.CPU_FEATURES
-    if features is None:
-        features = codegen.get_host_cpu_features()
-    enabled = features.split(",")
-    return 16 if "+avx512f" in enabled else 8 if "+avx" in enabled else 4
-
-
-LANES = _register_lanes()
+LANES = compiling.lanes()
+_AVX512 = LANES == compiling.register_lanes() == 16
 ROW = ir.VectorType(ir.FloatType(), LANES)
 _INT = ir.IntType(32)
 
@@ -266,7 +259,7 @@ def fraction(_: Any, x: Any) -> Any:
     """x - floor(x)."""
 
     def emit(builder: Any, x: Any) -> Any:
-        if LANES == 16:
+        if _AVX512:
             return _avx512(builder, "reduce", [x], _INT(9))
         return builder.fsub(x, _llvm("floor")(builder, x))
 
@@ -278,7 +271,7 @@ def scale(_: Any, value: Any, x: Any) -> Any:
     """value * 2^floor(x), where that is a normal number."""
 
     def emit(builder: Any, value: Any, x: Any) -> Any:
-        if LANES == 16:
+        if _AVX512:
             return _avx512(builder, "scalef", [value, x])
         ints = ir.VectorType(_INT, x.type.count)
         whole = builder.fptosi(_llvm("floor")(builder, x), ints)

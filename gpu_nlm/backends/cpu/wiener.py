@@ -180,13 +180,14 @@ def shrink_tiles(
                 w, v, u = shift[0] + line // size, shift[1] + line % size, shift[2] + k % size
                 places[k] = place(s, form, c, w, v, u)
             middle = s.scale + places[(depth // 2 * size + size // 2) * size + size // 2]
-            for layer in range(0, layers * c.layer, c.layer):
-                for cell in range(layer, layer + c.layer - c.row - 1, LANES):
-                    transformed(m, s, form, places, s.values + cell, s.work)
-                    if s.guide != s.values:
-                        transformed(m, s, form, places, s.guide + cell, s.guide_work)
-                    factor = load_row(m, middle + cell) if s.scale else splat_row(1.0)
-                    factor *= factor
-                    noise = moved(address(inverse_noise), item * size)
-                    add_back(m, s, form, places, cell, shrink(m, s, form, noise, factor * factor))
+            # One run through all layers, so that no patch is added twice at any vector width. Those
+            # that start in the last row or column of cells, or past the end, touch only the margin.
+            for cell in range(0, layers * c.layer - c.row - 1, LANES):
+                transformed(m, s, form, places, s.values + cell, s.work)
+                if s.guide != s.values:
+                    transformed(m, s, form, places, s.guide + cell, s.guide_work)
+                factor = load_row(m, middle + cell) if s.scale else splat_row(1.0)
+                factor *= factor
+                noise = moved(address(inverse_noise), item * size)
+                add_back(m, s, form, places, cell, shrink(m, s, form, noise, factor * factor))
         copy_out(m, s, form, c, change, tile, (z, y, x))

@@ -142,6 +142,20 @@ def test_a_containers_quota_limits_the_threads(tmp_path, monkeypatch, files, cor
     assert Cpu().threads == cores
 
 
+@pytest.mark.parametrize("lanes", [4, 8, 16])
+def test_the_conformance_suite_passes_at_every_vector_width(lanes, request):
+    if lanes == compiling.lanes():
+        pytest.skip("the rest of the suite runs at this width")
+    suite = sorted(map(str, request.path.parents[1].glob("test_*.py")))
+    arguments = ["-qx", "-p", "no:cacheprovider", "-k", "cpu", f"--lanes={lanes}", *suite]
+    done = python(
+        f"import pytest; status = pytest.main({arguments})\n"
+        "from gpu_nlm.backends.cpu.vector import LANES\n"
+        "print(int(status), LANES)"
+    )
+    assert done.stdout.split()[-2:] == ["0", str(lanes)], done.stdout
+
+
 X86 = pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="not an x86")
 
 
