@@ -39,7 +39,7 @@ class Input:
 class Inputs:
     def __init__(self, folder: Path, tuning: bool) -> None:
         self.rng = np.random.default_rng(1 if tuning else 3)
-        self.gray, self.colour, self.textures = (_tuning if tuning else _others)(folder)
+        self.gray, self.colour, self.textures = (tuning_pictures if tuning else _others)(folder)
         self.few = [*list(self.gray.items())[::4], *list(self.colour.items())[::3]]
 
     def __iter__(self) -> Iterator[Input]:
@@ -196,7 +196,7 @@ def _correlated(kind: str, name: str, clean: np.ndarray, noisy: np.ndarray) -> I
     return Input(kind, name, clean, noisy, {"noise": model})
 
 
-def _tuning(folder: Path) -> tuple[Pictures, Pictures, Pictures]:
+def tuning_pictures(folder: Path) -> tuple[Pictures, Pictures, Pictures]:
     """Gray, colour and textures."""
     gray, kodak = (read_all(folder / "tuning" / kind) for kind in ("gray", "colour"))
     gray |= read_all(folder / "classic") | _of_skimage("camera coins moon cell")

@@ -109,3 +109,18 @@ def through_jpeg(image: np.ndarray, quality: int) -> np.ndarray:
     file = io.BytesIO()
     Image.fromarray(image).save(file, "JPEG", quality=quality)
     return np.array(Image.open(file))
+
+
+def through_h264(frames: np.ndarray, crf: int) -> np.ndarray:
+    """Gray or RGB frames, with sides that are even."""
+    import av
+
+    file, form = io.BytesIO(), "gray" if frames.ndim == 3 else "rgb24"
+    with av.open(file, "w", format="mp4") as container:
+        stream = container.add_stream("libx264", rate=25, options={"crf": str(crf)})
+        stream.height, stream.width, stream.thread_count = *frames.shape[1:3], 1
+        for frame in frames:
+            container.mux(stream.encode(av.VideoFrame.from_ndarray(frame, format=form)))
+        container.mux(stream.encode())
+    with av.open(io.BytesIO(file.getvalue())) as container:
+        return np.stack([frame.to_ndarray(format=form) for frame in container.decode(video=0)])

@@ -53,12 +53,16 @@ def denoise(
     strength: float = 1.0,
     dtype: Any = None,
     mosaic: bool | Literal["auto"] = "auto",
+    remove_outliers: bool = False,
+    chroma_strength: float = 1.0,
 ) -> Any:
     """Remove noise by Non-Local Means: average each pixel with those whose patches look alike.
 
     sigma, h, prune and overlap are in the image's own units, and None takes the preset's value.
     Borders are mirrored. Time grows with the pixels and with the square of search_radius, and
-    little with patch_radius. If noise is left or detail lost, change strength first.
+    little with patch_radius. If noise is left or detail lost, change strength first. Under
+    correlated or heavy noise our presets filter a cosine estimate, unless a guide or a setting of
+    the filter is given.
 
     Parameters
     ----------
@@ -67,8 +71,8 @@ def denoise(
         An xarray comes back as one, and its dimensions' names settle any axis left open.
     sigma : float, array or NoiseModel, optional
         The standard deviation of white Gaussian noise: one number, one for each channel or batch
-        item, or a map. None estimates the noise of each batch item: its kind, its level, and how
-        that varies. A model is taken as `noise`.
+        item, or a map. None estimates the noise of each batch item: its kind, its spectrum, its
+        level and how that varies. A model is taken as `noise`.
     preset : str
         "fast", "balanced" or "best"; or a paper's: "classic" [1], "ipol" [2], "bnlm" [3] or
         "texture" [4].
@@ -125,6 +129,10 @@ def denoise(
     mosaic : bool or "auto"
         True for raw data under a 2 x 2 colour filter, whose colours are then never mixed. "auto"
         recognises one wherever the noise is estimated.
+    remove_outliers : bool
+        Also replace hot pixels, dead pixels and a render's fireflies. A sharp star looks the same.
+    chroma_strength : float
+        A factor on strength for the differences between three colour channels.
 
     Returns
     -------
@@ -168,6 +176,8 @@ def denoise(
         strength=strength,
         dtype=dtype,
         mosaic=mosaic,
+        remove_outliers=remove_outliers,
+        chroma_strength=chroma_strength,
     )
     return denoiser(image, guide=guide, mask=mask, progress=progress, out=out)
 
@@ -183,9 +193,9 @@ def estimate_noise(
     mask: Any = None,
     mosaic: bool | Literal["auto"] = "auto",
 ) -> NoiseModel:
-    """Measure an image's noise: its level in each channel, its correlation and its dependence.
+    """Measure an image's noise: its level, its spectrum, and how it varies with light and place.
 
-    `noise` names the kind to fit. None chooses between white, correlated and Poisson-Gaussian.
+    `noise` names the kind to fit. None chooses between Gaussian, Poisson-Gaussian and speckle.
     The other arguments are `denoise`'s, but a batch gives one model for all its items.
 
     Small tiles are read, always the same ones, and only their statistics leave a GPU. An image that

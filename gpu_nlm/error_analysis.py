@@ -16,7 +16,7 @@ from .run import execute
 from .run.call import borrow_call
 from .run.measure import measure
 
-STEERING = {"guide", "mask", "valid", "scale", "sigma", "risk"}
+STEERING = {"guide", "mask", "valid", "scale", "sigma", "risk", "blurred"}
 """The roles in which a step reads what decides its weights, and not what it averages."""
 
 
@@ -42,9 +42,9 @@ class SplitError:
 def split_error(clean: Any, noisy: Any, sigma: Any = None, **options: Any) -> SplitError:
     """Denoise `noisy` with `denoise`'s options, and split the error exactly into its two causes.
 
-    The filter is a weighted average, so the same weights can average the clean image. What that
-    changes is distortion, and the rest of the error is residual noise. Settings that are not a
-    weighted average are refused: the "best" preset, and noise other than "gaussian".
+    The filter is a weighted average, as is a cosine estimate, so the same weights can average the
+    clean image. What that changes is distortion, and the rest of the error is residual noise. The
+    "best" preset, `remove_outliers` and noise other than "gaussian" are refused.
     """
     guide, mask = options.pop("guide", None), options.pop("mask", None)
     clean, noisy = _on_host(clean, "clean"), _on_host(noisy, "noisy")
@@ -63,6 +63,8 @@ def split_error(clean: Any, noisy: Any, sigma: Any = None, **options: Any) -> Sp
             'The "best" preset has a Wiener step, so its result is no weighted average of the '
             "noisy values and its error cannot be split. Choose another preset."
         )
+    if checked.remove_outliers:
+        raise ValueError("Replacing outliers is no weighted average. Leave out remove_outliers.")
     if (kind := getattr(checked.noise, "kind", checked.noise)) != "gaussian":
         raise ValueError(
             f"The {kind} model transforms the values, so its result is no weighted average of them "
@@ -71,7 +73,8 @@ def split_error(clean: Any, noisy: Any, sigma: Any = None, **options: Any) -> Sp
 
     guide, mask = (a if a is None else _on_host(a, "guide or mask", "biuf") for a in (guide, mask))
     call = borrow_call(noisy.astype(float), checked, guide, mask)
-    measurements, clean = measure(call), clean.astype(float)
+    measurements, clean = measure(call).copy(), clean.astype(float)
+    measurements["outliers"] = False
     request, arrays = call.request, call.arrays | {"image*": call.layout.planar(clean)}
     if measurements["holes"].any():  # Both images must have the same holes.
         valid = np.isfinite(arrays["image"]) & np.isfinite(arrays["image*"])

@@ -98,7 +98,23 @@ __device__ inline void spare(const Given& g, Written out) {
 }
 
 __device__ inline void rescale(const Given& g, Written out) {
-    out[0] = (g.b ? g.b[0] : 1.0f) / sqrtf(sqrtf(g.a.last()));
+    out[0] = (g.b ? g.b[0] : 1.0f) / sqrtf(sqrtf(g.k[0] + (1.0f - g.k[0]) * g.a.last()));
+}
+
+__device__ inline void restore(const Given& g, Written out) {
+    const Read followed = g.a, blurred = g.b;
+    const float precision = g.c ? g.c[0] * g.c[0] * (g.c[0] * g.c[0]) : 1.0f;
+    float squares = 0.0f;
+    ROLLED for (int i = 0; i < out.count - 1; ++i) squares += blurred[i] * blurred[i];
+    const float others = 1.0f - sqrtf(blurred.last());
+    squares *= precision / ((out.count - 1) * (others * others + g.k[2]));
+    const float kept = fminf(fmaxf((g.k[1] - squares) / (g.k[1] - g.k[0]), 0.0f), 1.0f);
+    ROLLED for (int i = 0; i < out.count - 1; ++i) out[i] = kept * followed[i];
+    out.last() = 1.0f - kept * kept * (1.0f - followed.last());
+}
+
+__device__ inline void recolour(const Given& g, Written out) {
+    ROLLED for (int i = 0; i < out.count; ++i) out[i] = i ? g.k[1] * g.b[i] : g.k[0] * g.a[i];
 }
 
 constexpr float KNEE = 6.0f / 29.0f, SLOPE = 3.0f * KNEE * KNEE;

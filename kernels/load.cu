@@ -22,10 +22,12 @@ extern "C" __global__ void load_pixels(const Loading p, const Conversion c,
 
     bool valid = true;
     if (HOLES) {
-        ROLLED for (int channel = 0; channel < c.channels; ++channel)
+        ROLLED for (int channel = 0; channel < c.channels; ++channel) {
+            if (channel_of(c, table, at.item, channel).weight == 0.0f) continue;
             valid &= isfinite((REAL)element(pixels, p.pixels, item, channel, at));
-        ROLLED for (int channel = 0; channel < p.mask_channels; ++channel)
-            valid &= element(mask, p.mask, item, channel, at) != 0;
+            if (p.mask_channels)
+                valid &= element(mask, p.mask, item, min(channel, p.mask_channels - 1), at) != 0;
+        }
         out.last() = valid;
     }
 

@@ -94,7 +94,7 @@ constexpr float LEAST = 1e-5f, HALF_PI = 1.57079633f;
 __device__ inline float stabilised(float value, const Channel& s) {
     if (STABILISER == POISSON)
         return 2.0f * sqrtf(fmaxf((value + s.offset / s.gain) / s.gain + 0.375f, 0.0f));
-    if (STABILISER == SPECKLE) return logf(fmaxf(value, 0.0f) + LEAST) / s.gain;
+    if (STABILISER == SPECKLE) return logf(fmaxf(value + s.offset, 0.0f) + LEAST) / s.gain;
     return value;
 }
 
@@ -109,7 +109,7 @@ __device__ inline float unbiased(float mean, const Channel& s) {
     if (STABILISER == SPECKLE) {
         const float variance = s.gain * s.gain;
         const float gap = variance / 2 / powf(1.0f + variance / 3, 0.85f);
-        return (expf(mean * s.gain) - LEAST) * expf(gap);
+        return (expf(mean * s.gain) - LEAST) * expf(gap) - s.offset;
     }
     const float square = fmaxf(mean * mean, HALF_PI);
     return sqrtf(fmaxf(square - 1.0f - (HALF_PI - 1.0f) * HALF_PI / square, 0.0f));

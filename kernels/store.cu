@@ -77,6 +77,7 @@ extern "C" __global__ void store_pixels(const Storing part, const Conversion c,
             FOR(plane, 3 * OPPONENT) added += opponent(plane, s.plane) * colours[plane];
             added /= s.weight;
             if (STABILISER != NONE) added = unbiased(added, s) - scaled(pixel, s);
+            if (STABILISER == RICIAN && scaled(pixel, s) == 0.0f) added = 0.0f;
         }
         element(target, part.target, s.item, channel, own) =
             rounded_sum<RESULT>(pixel, added * s.unit);

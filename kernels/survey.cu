@@ -1,12 +1,13 @@
 // The statistics of small tiles of the pixels. backends/statistics.py names them.
 //
-// A block is one warp and owns one tile. It takes the channels in turn, and then their mean. Lane
-// l holds the pixels l, l + 32 and so on of the 16 x 16, and sums are made by shuffles. The launch
+// A block is one warp and owns one tile. It takes the channels in turn. Lane l holds the pixels l,
+// l + 32 and so on of the 16 x 16, and later those coefficients. Sums are made by shuffles. Shared
+// memory holds the tile, and then its transform when that is half done. The launch
 // defines PIXEL and MASK, the two arrays' types.
 #include "grid.cuh"
 #include "pixels.cuh"
 
-constexpr int SIDE = 16, AREA = SIDE * SIDE, EACH = AREA / LANES, BANDS = 8;
+constexpr int SIDE = 16, AREA = SIDE * SIDE, EACH = AREA / LANES, GRID = 6, BANDS = GRID * GRID;
 constexpr float TIE = 1.0f / (1 << 20);
 
 extern __shared__ float shared[];
@@ -17,16 +18,22 @@ struct Surveying {
 };
 
 struct Spot {
-    int z, y, x, step, apart;
+    int z, y, x, step, later, beside;
 };
 
+struct Summary {
+    double low, span;
+    float mean, gap, at_low, at_high, valid, ties, kurtosis, calm, repeats, aperiodic[2];
+};
+
+// A Summary ends in padding, which a Tile has after its bands.
 struct Tile {
     double low, span;
-    float mean, gap, at_low, at_high, valid, ties, kurtosis, calm, bands[BANDS];
+    float summary[11], power[BANDS], cross[BANDS];
 };
 
 struct Tables {
-    float down[SIDE][SIDE], across[SIDE][SIDE], bands[BANDS][AREA];
+    float down[SIDE][SIDE], across[SIDE][SIDE], bands_down[SIDE][SIDE], bands_across[SIDE][SIDE];
 };
 
 __device__ inline float sum(float value) {
@@ -49,7 +56,7 @@ struct Lane {
 };
 
 // Leaves the tile in `tile`, from 0 to 1, with its holes filled and zeros beyond its size.
-__device__ inline void scale(const double (&values)[EACH], Lane lane, float* tile, Tile& found) {
+__device__ inline void scale(const double (&values)[EACH], Lane lane, float* tile, Summary& found) {
     const double infinity = __uint_as_float(0x7f800000);
     double low = infinity, high = -infinity;
     float count = 0.0f;
@@ -77,14 +84,14 @@ __device__ inline void scale(const double (&values)[EACH], Lane lane, float* til
             if (y < 0 || y >= SIDE || x < 0 || x >= SIDE || tile[y * SIDE + x] < 0.0f) continue;
             total += tile[y * SIDE + x], near += 1.0f;
         }
-        scaled[k] = !lane.has(k) ? 0.0f : near ? total / near : 0.5f;
+        scaled[k] = !lane.has(k) || !varies ? 0.0f : near ? total / near : 0.5f;
     }
     __syncthreads();
     FOR(k, EACH) tile[lane.at(k)] = scaled[k];
     __syncthreads();
 }
 
-__device__ inline void measure_pixels(Lane lane, const float* tile, Tile& found) {
+__device__ inline void measure_pixels(Lane lane, const float* tile, Summary& found) {
     float total = 0.0f, gap = 1.0f, at_low = 0.0f, at_high = 0.0f;
     FOR(k, EACH) if (lane.has(k)) {
         const float value = tile[lane.at(k)];
@@ -101,7 +108,7 @@ __device__ inline float mixed_square(const float* at) {
     return 0.25f * difference * difference;
 }
 
-__device__ inline void measure_differences(Lane lane, const float* tile, Tile& found) {
+__device__ inline void measure_differences(Lane lane, const float* tile, Summary& found) {
     float second = 0.0f, fourth = 0.0f, ties = 0.0f;
     FOR(k, EACH) if (lane.has(k, 1)) {
         const float square = mixed_square(tile + lane.at(k));
@@ -122,8 +129,43 @@ __device__ inline void measure_differences(Lane lane, const float* tile, Tile& f
     found.calm = least(block) / (rows * columns);
 }
 
-__device__ inline void measure_bands(Lane lane, const float* tile, float* half_done,
-                                     const Tables& tables, Tile& found) {
+// Lanes under 16 each take a row, and the others a column.
+__device__ inline void measure_lines(Lane lane, const float* tile, Summary& found) {
+    const bool is_row = threadIdx.x < SIDE;
+    const int line = threadIdx.x % SIDE, pitch = is_row ? SIDE : 1, along = is_row ? 1 : SIDE;
+    const int lines = is_row ? lane.tall : lane.wide, length = is_row ? lane.wide : lane.tall;
+    const float* own = tile + line * pitch;
+    const auto squared_gaps = [&](int apart, int count) {
+        float total = 0.0f;
+        for (int i = 0; i < count && line < lines; ++i) {
+            const float gap = own[i * along + apart] - own[i * along];
+            total = fmaf(gap, gap, total);
+        }
+        return total;
+    };
+    const auto over_lines = [](float value) {
+        FOR(bit, 4) value += __shfl_xor_sync(WHOLE_WARP, value, 1 << bit);
+        return value;
+    };
+    const auto apart = [&](int lag) {
+        const float total = over_lines(line >= lag ? squared_gaps(-lag * pitch, length) : 0.0f);
+        return total / ((lines - lag) * length) + TIE;
+    };
+
+    const bool copied = line > 0 && squared_gaps(-pitch, length) <= TIE * TIE &&
+                        squared_gaps(along, length - 1) > TIE * TIE;
+    const float distinct = 1.0f - over_lines(copied) / (lines - 1), near = apart(1);
+    found.repeats = 1.0f - distinct * __shfl_xor_sync(WHOLE_WARP, distinct, SIDE);
+    FOR(index, 2) {
+        const int period = index ? 6 : 2;
+        const float ratio = apart(period < lines ? period : 1) / near;
+        found.aperiodic[index] = fmaxf(ratio, __shfl_xor_sync(WHOLE_WARP, ratio, SIDE));
+    }
+}
+
+// The mean's is 0.
+__device__ inline void transform(Lane lane, const float* tile, float* half_done,
+                                 const Tables& tables, float (&coefficients)[EACH]) {
     FOR(k, EACH) {
         const int u = lane.at(k) / SIDE, x = lane.at(k) % SIDE;
         float total = 0.0f;
@@ -131,56 +173,78 @@ __device__ inline void measure_bands(Lane lane, const float* tile, float* half_d
         half_done[lane.at(k)] = total;
     }
     __syncthreads();
-    float power[EACH];
     FOR(k, EACH) {
         const int u = lane.at(k) / SIDE, v = lane.at(k) % SIDE;
         float total = 0.0f;
         FOR(x, SIDE) total = fmaf(tables.across[v][x], half_done[u * SIDE + x], total);
-        power[k] = total * total;
+        coefficients[k] = lane.at(k) ? total : 0.0f;
     }
-    FOR(band, BANDS) {
+}
+
+// Of the products of two channels' coefficients. A lane sums one band, or two.
+__device__ inline void measure_bands(Lane lane, const float (&first)[EACH], const float (&second)[EACH],
+                                     float* products, const Tables& tables, float* bands) {
+    __syncthreads();
+    FOR(k, EACH) products[lane.at(k)] = first[k] * second[k];
+    __syncthreads();
+    ROLLED for (int band = threadIdx.x; band < BANDS; band += LANES) {
         float total = 0.0f;
-        FOR(k, EACH) total = fmaf(tables.bands[band][lane.at(k)], power[k], total);
-        found.bands[band] = sum(total);
+        ROLLED for (int v = 0; v < SIDE; ++v) {
+            const float weight = tables.bands_down[band / GRID][v];
+            if (weight == 0.0f) continue;
+            FOR(u, SIDE) total = fmaf(weight * tables.bands_across[band % GRID][u], products[v * SIDE + u], total);
+        }
+        bands[band] = total;
     }
+    __syncthreads();
+}
+
+__device__ inline void write(const Summary& s, Tile& tile) {
+    const float floats[] = {s.mean,     s.gap,  s.at_low,  s.at_high,      s.valid,       s.ties,
+                            s.kurtosis, s.calm, s.repeats, s.aperiodic[0], s.aperiodic[1]};
+    tile.low = s.low, tile.span = s.span;
+    FOR(k, 11) tile.summary[k] = floats[k];
 }
 
 extern "C" __global__ void survey_tiles(const Surveying p, const Tables* __restrict__ tables,
                                         const Spot* __restrict__ places,
                                         const PIXEL* __restrict__ pixels,
                                         const MASK* __restrict__ mask, Tile* __restrict__ tiles) {
-    const int item = blockIdx.x / p.places, columns = p.channels > 1 ? p.channels + 1 : 1;
+    const int item = blockIdx.x / p.places;
     const Spot spot = places[blockIdx.x % p.places];
     const Lane lane = {p.tall, p.wide};
-    const auto pixel = [&](int k, int later = 0) {
-        const int y = lane.at(k) / SIDE, x = lane.at(k) % SIDE;
-        return Pixel{item, spot.z + later, spot.y + y * spot.step, spot.x + x * spot.step};
+    Tile* const own = tiles + (long long)blockIdx.x * p.channels;
+    const auto pixel = [&](int k, int other) {
+        const int y = lane.at(k) / SIDE * spot.step, x = lane.at(k) % SIDE * spot.step;
+        return Pixel{item, spot.z + other * spot.later, spot.y + y, spot.x + other * spot.beside + x};
     };
 
-    double masked[EACH] = {}, mean[EACH] = {};  // `masked` is 0, or NaN.
-    for (int channel = 0; channel < p.mask_channels; ++channel) FOR(k, EACH) if (lane.has(k)) {
-        if (element(mask, p.mask, item, channel, pixel(k)) == 0 ||
-            element(mask, p.mask, item, channel, pixel(k, spot.apart)) == 0)
-            masked[k] = __uint_as_float(0x7fc00000);
-    }
-
-    ROLLED for (int column = 0; column < columns; ++column) {
-        double values[EACH];
-        FOR(k, EACH) {
-            values[k] = mean[k];
-            if (column < p.channels && lane.has(k)) {
-                values[k] = (double)element(pixels, p.pixels, item, column, pixel(k)) + masked[k];
-                if (spot.apart)
-                    values[k] -= (double)element(pixels, p.pixels, item, column, pixel(k, spot.apart));
+    float first[EACH], before[EACH];
+    ROLLED for (int channel = 0; channel < p.channels; ++channel) {
+        double values[EACH] = {};
+        FOR(k, EACH) if (lane.has(k)) {
+            values[k] = (double)element(pixels, p.pixels, item, channel, pixel(k, 0));
+            if (spot.later || spot.beside)
+                values[k] -= (double)element(pixels, p.pixels, item, channel, pixel(k, 1));
+            FOR(other, 2) if (p.mask_channels) {
+                const int own_channel = min(channel, p.mask_channels - 1);
+                if (element(mask, p.mask, item, own_channel, pixel(k, other)) == 0)
+                    values[k] = __uint_as_float(0x7fc00000);
             }
-            mean[k] += values[k] / p.channels;
         }
-        Tile found;
+        Summary found;
         scale(values, lane, shared, found);
         measure_pixels(lane, shared, found);
         measure_differences(lane, shared, found);
-        measure_bands(lane, shared, shared + AREA, *tables, found);
+        measure_lines(lane, shared, found);
         if (!found.span) found = {found.low, 0, 0, 0, 0, 0, found.valid};
-        if (threadIdx.x == 0) tiles[(long long)blockIdx.x * columns + column] = found;
+        if (threadIdx.x == 0) write(found, own[channel]);
+
+        float now[EACH];
+        transform(lane, shared, shared + AREA, *tables, now);
+        measure_bands(lane, now, now, shared, *tables, own[channel].power);
+        if (channel) measure_bands(lane, before, now, shared, *tables, own[channel - 1].cross);
+        FOR(k, EACH) first[k] = channel ? first[k] : now[k], before[k] = now[k];
     }
+    measure_bands(lane, before, first, shared, *tables, own[p.channels - 1].cross);
 }

@@ -6,22 +6,25 @@
 // down, in depth if SOLID, and across; it shrinks that last line, and the passes run backwards.
 //
 // Shared memory: the tile's two sums, then the values' coefficients, then the guide's if SEPARATE.
+// If POOLED, a row that is in registers lends its place to its energies, for the rows beside it.
 // A row of coefficients has one spare float, which keeps rows out of each other's banks and carries
 // the row's sum of squared shares.
 //
-// gpu_nlm/backends/cuda/launches.py defines SIZE, SOLID, SHARPNESS, SEPARATE, SCALED and CELLS.
+// gpu_nlm/backends/cuda/launches.py defines SIZE, SOLID, SHARPNESS, POOLED, SEPARATE, SCALED and
+// CELLS.
 #include "grid.cuh"
 
 // Each channel counts as an item of the Shape.
 struct Bank {
     int channels, shifts;
-    int starts[32][3];  // For each shift, where in a cell its patches start.
-    float basis[16][16], taper[16], rounding;
+    signed char starts[32][3];  // For each shift, where in a cell its patches start.
+    float basis[16][8], taper[16], rounding;
 };
 
-// An item's strengths: 1 / noise is the product of two of these.
-struct Spectrum {
-    float inverse[16];
+// The strengths are 1 / noise, with axes (plane, y, x), and repeat after this many planes.
+struct Spectra {
+    int count;
+    float common[3][16][16];  // Their first SIZE x SIZE, where there is no table.
 };
 
 constexpr int THREADS = 256, DEPTH = SOLID ? SIZE : 1, SIDE = CELLS * SIZE;
@@ -31,7 +34,8 @@ constexpr int PITCH = SIZE + 1, SLICE = SIZE * PITCH, TILE = DEPTH * SIDE * SIDE
 constexpr int REMOVED = 0, WEIGHTS = TILE, VALUES = 2 * TILE;
 constexpr int GUIDE = SEPARATE ? VALUES + THREADS * PITCH : VALUES;
 
-static_assert(2 <= SIZE && SIZE <= 16, "Bank holds 16 frequencies");
+static_assert(2 <= SIZE && SIZE <= (SIZE % 2 ? 8 : 16), "Bank holds the first half of 16 cosines");
+static_assert(sizeof(Bank) + sizeof(Spectra) < 4000, "a kernel's arguments take at most 4 KB");
 static_assert(BATCH >= 1, "a patch has more lines than a block has threads");
 
 extern __shared__ float shared[];
@@ -93,12 +97,23 @@ struct Line {
     }
 };
 
+// With half the energy of the eight coefficients around each. `row` is this line's in shared memory.
+__device__ inline Line pooled(const Line& own, int row, int line) {
+    Line columns = own, result;
+    if (line > 0) FOR(u, SIZE) columns.at[u] += shared[row - PITCH + u];
+    if (line < SIZE - 1) FOR(u, SIZE) columns.at[u] += shared[row + PITCH + u];
+    FOR(u, SIZE) {
+        const float left = u ? columns.at[u - 1] : 0.0f, right = u < SIZE - 1 ? columns.at[u + 1] : 0.0f;
+        result.at[u] = 0.5f * (own.at[u] + left + columns.at[u] + right);
+    }
+    return result;
+}
+
 // Leave in `row` what is to be removed of it, and give the sum of the shares kept, squared.
-__device__ inline float shrink(Line& row, const Line& guide, const Spectrum& spectrum, float factor,
-                               bool has_mean) {
+__device__ inline float shrink(Line& row, const Line& energies, bool has_mean) {
     float total = 0.0f;
     FOR(u, SIZE) {
-        float ratio = guide.at[u] * guide.at[u] * (factor * spectrum.inverse[u]);
+        float ratio = energies.at[u];
         FOR(i, SHARPNESS) ratio *= ratio;
         const float lost = u == 0 && has_mean ? 0.0f : __fdividef(1.0f, 1.0f + ratio);
         total = fmaf(1.0f - lost, 1.0f - lost, total);
@@ -108,8 +123,8 @@ __device__ inline float shrink(Line& row, const Line& guide, const Spectrum& spe
 }
 
 extern "C" __global__ void __launch_bounds__(THREADS)
-    wiener_shrink(const Shape p, const Bank bank, const Spectrum* __restrict__ table,
-                  const Spectrum common, const float* __restrict__ guide,
+    wiener_shrink(const Shape p, const Bank bank, const Line* __restrict__ table,
+                  const Spectra spectra, const float* __restrict__ guide,
                   const float* __restrict__ values, const float* __restrict__ scale,
                   float* __restrict__ change) {
     Pixel corner = tile_corner({p.items, (p.depth + DEPTH - 1) / DEPTH, p.height, p.width}, SIDE, SIDE);
@@ -122,12 +137,14 @@ extern "C" __global__ void __launch_bounds__(THREADS)
     const int column = patch + outer * SLICE + inner, pillar = patch + outer * PITCH + inner;
     const int row = threadIdx.x * PITCH;
 
-    Spectrum spectrum;
-    float own_factor = 0.0f;
+    const bool has_mean = outer + inner == 0;
+    const int spectrum = corner.item % spectra.count;
+    Line inverse_noise;
     FOR(u, SIZE) {
-        spectrum.inverse[u] = table ? table[item].inverse[u] : common.inverse[u];
-        if (u == inner) own_factor = spectrum.inverse[u];
+        inverse_noise.at[u] = table ? table[(long long)spectrum * SIZE + inner].at[u]
+                                    : spectra.common[spectrum][inner][u];
     }
+    if (has_mean) inverse_noise.at[0] = 0.0f;
     const float own_taper = bank.taper[inner] * (SOLID ? bank.taper[outer] : 1.0f);
     ROLLED for (int i = threadIdx.x; i < 2 * TILE; i += THREADS) shared[i] = 0.0f;
 
@@ -135,7 +152,7 @@ extern "C" __global__ void __launch_bounds__(THREADS)
     ROLLED for (int turn = 0; turn < bank.shifts * ROUNDS; ++turn) {
         // Where the patch starts, from the tile's corner.
         const int index = turn % ROUNDS * BATCH + slot;
-        const int* start = bank.starts[turn / ROUNDS];
+        const signed char* start = bank.starts[turn / ROUNDS];
         const int z = SOLID ? start[0] + (index / (ACROSS * ACROSS) - 1) * SIZE : 0;
         const int y = start[1] + (index / ACROSS % ACROSS - 1) * SIZE;
         const int x = start[2] + (index % ACROSS - 1) * SIZE;
@@ -162,16 +179,26 @@ extern "C" __global__ void __launch_bounds__(THREADS)
             }
             __syncthreads();
         }
+        Line own, energies;
+        float precision = 1.0f;
         if (busy) {
-            float factor = own_factor;
             if (SCALED) {
                 const float middle = scale[position(p, item, corner.z + z + DEPTH / 2,
                                                     corner.y + y + SIZE / 2, corner.x + x + SIZE / 2)];
-                factor *= middle * middle * middle * middle;
+                precision = middle * middle * middle * middle;
             }
-            Line own = Line::read(VALUES + row, 1).coefficients(bank);
+            own = Line::read(VALUES + row, 1).coefficients(bank);
             const Line guiding = SEPARATE ? Line::read(GUIDE + row, 1).coefficients(bank) : own;
-            shared[VALUES + row + SIZE] = shrink(own, guiding, spectrum, factor, outer + inner == 0);
+            FOR(u, SIZE) energies.at[u] = guiding.at[u] * (guiding.at[u] * (precision * inverse_noise.at[u]));
+            if (POOLED) energies.write(VALUES + row, 1);
+        }
+        if (POOLED) {
+            __syncthreads();
+            if (busy) energies = pooled(energies, VALUES + row, inner);
+            __syncthreads();
+        }
+        if (busy) {
+            shared[VALUES + row + SIZE] = shrink(own, energies, has_mean);
             own.pixels(bank).write(VALUES + row, 1);
         }
         __syncthreads();
@@ -185,7 +212,7 @@ extern "C" __global__ void __launch_bounds__(THREADS)
         if (busy && (unsigned)(x + inner) < SIDE && (unsigned)(z + outer) < DEPTH) {
             float total = 0.0f;
             FOR(k, SIZE) total += shared[VALUES + patch + k * PITCH + SIZE];
-            const float weight = __fdividef(own_taper, total);
+            const float weight = __fdividef(precision * own_taper, total);
             const Line removed = Line::read(VALUES + column, PITCH).pixels(bank);
             const int top = ((z + outer) * SIDE + y) * SIDE + x + inner;
             FOR(k, SIZE) if ((unsigned)(y + k) < SIDE) {

@@ -22,6 +22,19 @@ def psnr(result, clean, peak=255):
     return 10 * np.log10(peak**2 / (np.mean((np.asarray(result, float) - clean) ** 2) + 1e-12))
 
 
+def gain(result, image, clean, where=...):
+    """In dB."""
+    return psnr(result[where], clean[where]) - psnr(image[where], clean[where])
+
+
+def portrait(name="astronaut"):
+    """A photograph with no grain of its own, and away from black and white."""
+    from scipy.ndimage import gaussian_filter
+    from skimage import data
+
+    return gaussian_filter(getattr(data, name)().astype(float), (0.7, 0.7, 0)) * 0.8 + 25
+
+
 def assert_close(found, expected, tolerance):
     """The worst pixel is within the tolerance, which may be a map. NaN fails."""
     assert found.shape == expected.shape

@@ -1,4 +1,4 @@
-"""`strength` and `dtype`."""
+"""`strength`, `chroma_strength`, `remove_outliers` and `dtype`."""
 
 import itertools
 
@@ -8,7 +8,7 @@ import pytest
 
 from gpu_nlm import Denoiser, NoiseModel, denoise
 
-from .images import SMALL, assert_close, noisy
+from .images import SMALL, assert_close, noisy, portrait, psnr
 
 IMAGE = noisy((12, 20, 3)).clip(0, 255).astype("u1")
 
@@ -36,6 +36,54 @@ def test_strength_leaves_the_bias_correction(strength):
     counts = np.random.default_rng(0).poisson(4, (200, 200)).astype(float)
     found = denoise(counts, NoiseModel("poisson", 2, gain=1), strength=strength)
     assert found.mean() == pytest.approx(4, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"preset": "best"}, {"preset": "ipol"}, {"sigma": 45}], ids=str
+)
+def test_chroma_strength_steers_the_colours_and_leaves_the_brightness(options):
+    image, options = noisy((40, 50, 3)), {"sigma": 15, "data_range": 255, **options}
+    changes = [denoise(image, chroma_strength=s, **options) - image for s in (0, 0.5, 1, 2)]
+    in_colours = [change.std(2).mean() for change in changes]
+    assert in_colours[:3] == pytest.approx([0, in_colours[2] / 2, in_colours[2]], abs=0.01)
+    assert in_colours[3] > 1.005 * in_colours[2]
+    for change in changes:  # Patch norms, and so what is pruned, depend on the colour space.
+        assert np.std(change.mean(2) - changes[2].mean(2)) < 0.3
+
+
+def test_chroma_strength_multiplies_strength_and_is_nothing_to_gray(backend):
+    shared = {"sigma": 15, "prune": np.inf, "backend": backend, "dtype": "f4", **SMALL}
+    found, usual = (
+        denoise(IMAGE, strength=0.5, chroma_strength=2, **shared),
+        denoise(IMAGE, **shared),
+    )
+    assert_close(*(a - a.mean(2, keepdims=True) for a in (found, usual)), 0.01)
+    gray = IMAGE[..., 0]
+    assert np.array_equal(denoise(gray, chroma_strength=3, **shared), denoise(gray, **shared))
+
+
+@pytest.mark.parametrize("gray", [True, False])
+@pytest.mark.parametrize(
+    "options", [{}, {"sigma": 6}, {"preset": "best"}, {"preset": "ipol"}], ids=str
+)
+def test_hot_and_dead_pixels_are_removed_at_no_cost_to_a_picture_without(options, gray):
+    rng, clean = np.random.default_rng(0), portrait()[:256, 128:384] * 0.5 + 70
+    clean = clean[..., 1] if gray else clean
+    image, planted = rng.normal(clean, 6), rng.random(clean.shape) < 0.002
+    usual, without = (denoise(image, remove_outliers=r, **options) for r in (False, True))
+    assert psnr(without, clean) > psnr(usual, clean) - 0.1
+    image[planted] = rng.choice([0, 400], planted.sum())
+    assert (
+        np.mean(abs(denoise(image, remove_outliers=True, **options) - clean)[planted] < 25) > 0.99
+    )
+
+
+def test_outliers_are_removed_where_there_is_no_other_noise(backend):
+    clean = np.tile(np.arange(60, 100, dtype="u1"), (30, 1))
+    image = clean.copy()
+    image[7, 9], image[20, 30] = 255, 0
+    assert np.array_equal(denoise(image, 0, remove_outliers=True, backend=backend), clean)
+    assert np.array_equal(denoise(image, 0, remove_outliers=True, strength=0), image)
 
 
 def test_dtype_gives_the_unrounded_result_in_the_same_units(backend):
@@ -74,6 +122,8 @@ def test_dtype_for_dask_masked_arrays_and_torch():
         {"dtype": "complex64"},
         {"dtype": "colour"},
         {"mosaic": "RGGB"},
+        {"chroma_strength": -1},
+        {"remove_outliers": "yes"},
     ],
     ids=str,
 )

@@ -86,7 +86,8 @@ class Load:
 
     conversion: Conversion
     holes: bool = False
-    """Make every plane 0 where a pixel is masked out or not finite, and add a `valid` plane."""
+    """Make every plane 0 where a pixel is masked out or not finite, and add a `valid` plane.
+    A channel whose weight is 0 makes no holes."""
 
     roles: ClassVar = ("pixels", "mask")
     halo: ClassVar = (0, 0, 0)
@@ -229,21 +230,24 @@ class Wiener:
     """Shrinks the cosine coefficients of patches, each channel by itself. It gives the change.
 
     The whole image is tiled with patches once for each of `offsets`. Where the guide's coefficient
-    is c, the values' keeps the share r / (1 + r), with r = (c^2 / noise)^(2^sharpness). The mean is
-    always kept. The patches that cover a pixel are then averaged, each with the weight
-    taper / (sum of its shares squared).
+    is c, its energy is e = c^2 / noise, and the values' keeps the share r / (1 + r), with
+    r = e^(2^sharpness). The mean has no energy, and is always kept. The patches that cover a pixel
+    are then averaged, each with the weight taper / (sum of its shares squared).
 
-    A row of strengths has a factor for each frequency along y or x, and a coefficient's noise is
-    the product of its two. With a `scale`, c is multiplied by its square at the patch's middle.
+    A row of strengths is the noise's spectrum, with axes (channel, y, x); it is flat along z. With
+    a `scale`, a patch's energies and its weight are multiplied by the fourth power at its middle.
     """
 
     size: int
-    """From 2 to 16, or to 8 if solid."""
+    """From 2 to 8, or if flat and even, to 16."""
     sharpness: int = 0
     solid: bool = False
     """Whether the patches are cubes, and not squares."""
     shifts: int = 16
     """At most 32."""
+    pooled: bool = False
+    """Add to each energy half that of the eight coefficients around it on y and x. Detail comes in
+    clusters, so a lone peak is most likely noise, and would be left as a ripple."""
 
     roles: ClassVar = Filter.roles
 
@@ -305,6 +309,23 @@ class Blur:
 
 
 @dataclass(frozen=True)
+class Despike:
+    """Gives the values with their lone outliers replaced by the mean of their eight neighbours.
+
+    The highest and the lowest neighbour count as the next, as they may be outliers too. A pixel is
+    one where it lies outside the neighbours' range by more than a limit, and wholly so from a
+    quarter more. A row of strengths is three numbers, of which the last is not used: the limit is
+    the first over the square of any `scale`, plus the second times that range.
+    """
+
+    together: bool = False
+    """An outlier in one channel replaces all."""
+
+    roles: ClassVar = ("values", "scale")
+    halo: ClassVar = (0, 1, 1)
+
+
+@dataclass(frozen=True)
 class Level:
     """A map of sigma at every pixel, from a coarse grid of cells that covers the whole image.
 
@@ -348,6 +369,8 @@ FORMULAS = {
     "scale": ("variance",),
     "spare": ("change", "sigma", "scale"),
     "rescale": ("followed", "scale"),
+    "restore": ("followed", "blurred", "scale"),
+    "recolour": ("brightness", "colours"),
     "to_lab": ("bgr",),
     "from_lab": ("bgr", "lightness", "change", "colours", "change"),
 }
@@ -369,7 +392,9 @@ class Formula:
         return FORMULAS[self.name]
 
 
-Action: TypeAlias = Load | Store | Filter | Tree | Follow | Wiener | Blur | Level | Formula
+Action: TypeAlias = (
+    Load | Store | Filter | Tree | Follow | Wiener | Blur | Despike | Level | Formula
+)
 
 
 def _bell(radius: int, width: float) -> np.ndarray:

@@ -10,7 +10,20 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from .actions import Action, Blur, Filter, Follow, Formula, Level, Load, Radii, Store, Tree, Wiener
+from .actions import (
+    Action,
+    Blur,
+    Despike,
+    Filter,
+    Follow,
+    Formula,
+    Level,
+    Load,
+    Radii,
+    Store,
+    Tree,
+    Wiener,
+)
 from .statistics import Survey, Surveyed
 
 Array: TypeAlias = Any
@@ -140,6 +153,11 @@ class Backend:
         raise NotImplementedError
 
     def blur(self, blur: Blur, values: Array) -> Array:
+        raise NotImplementedError
+
+    def despike(
+        self, despike: Despike, strengths: np.ndarray, values: Array, scale: Array | None
+    ) -> Array:
         raise NotImplementedError
 
     def apply(

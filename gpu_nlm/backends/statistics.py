@@ -10,11 +10,14 @@ from .actions import cosines
 
 SIDE = 16
 
-RING_EDGES = (3, 4.5, 6.5, 9, 12, 15)
-"""Between the rings of a tile's cosine spectrum. The highest frequency on an axis is 15."""
-RINGS = len(RING_EDGES) + 1
-BANDS = RINGS + 1
-"""The last holds the three frequencies of a pattern that repeats every two pixels."""
+EDGES = (0, 1, 3, 5, 8, 12, 16)
+"""Between the bands of a tile's cosine spectrum, on each axis. The first holds frequency 0 alone,
+so that rows and stripes have bands of their own."""
+GRID = len(EDGES) - 1
+BANDS = GRID * GRID
+
+PERIODS = (2, 6)
+"""Of the colour filters over sensors."""
 
 TILE = np.dtype(
     [
@@ -29,8 +32,18 @@ TILE = np.dtype(
         ("ties", "f4"),  # The share that are 0.
         ("kurtosis", "f4"),
         ("calm", "f4"),  # Their mean square in the calmest block of 4 x 4 pixels.
-        ("bands", "f4", BANDS),  # The mean square of the coefficients in each.
-    ]
+        ("repeats", "f4"),  # The share that lie in a copied row or column, unless that is flat.
+        # The mean square difference of pixels a period apart, over that of neighbours. It is the
+        # greater of the two axes', and 1 where the tile is too small or does not vary along one.
+        ("aperiodic", "f4", len(PERIODS)),
+        (
+            "power",
+            "f4",
+            BANDS,
+        ),  # The mean square of the coefficients in each band, without the mean.
+        ("cross", "f4", BANDS),  # Their mean product with the next channel's, or the first's.
+    ],
+    align=True,
 )
 """One channel of one tile. All but `valid` are 0 where it is flat."""
 
@@ -43,20 +56,12 @@ class Survey:
     """The size of the tiles, from 2 to SIDE on each axis.
 
     A back end is also given `places`: int32 rows of z, y, x, the step between a tile's pixels, and
-    how far along z the tile lies that is subtracted from it, or 0 for none. It gives TILEs with
-    axes (item, place, channel). Several channels are followed by their mean.
+    how far along z and x the tile lies that is subtracted from it, or 0 and 0 for none. It gives
+    TILEs with axes (item, place, channel).
     """
 
     tall: int
     wide: int
-
-    def columns(self, channels: int) -> int:
-        return channels + 1 if channels > 1 else 1
-
-    def radii(self) -> np.ndarray:
-        """Each coefficient's distance from frequency 0, as in a tile of full size."""
-        down, across = np.indices((self.tall, self.wide))
-        return np.hypot(down * SIDE / self.tall, across * SIDE / self.wide)
 
 
 class Surveyed(NamedTuple):
@@ -67,17 +72,15 @@ class Surveyed(NamedTuple):
 
 @functools.cache
 def tables(survey: Survey) -> np.ndarray:
-    """Matrices of SIDE x SIDE: the cosines down, those across, and each band's weights.
-
-    The rings leave out the first row and column, where straight edges and ramps lie.
-    """
-    rings = np.searchsorted(RING_EDGES, survey.radii())
-    rings[0], rings[:, 0] = -1, -1
-    filled = np.unique(rings[1:, 1:])
-    # In a small tile, a ring with no coefficient takes those of the nearest.
-    bands = [rings == filled[abs(filled - ring).argmin()] for ring in range(RINGS)]
-    bands.append(np.zeros_like(bands[0]))
-    bands[-1][[0, -1, -1], [-1, 0, -1]] = True
-
-    matrices = [cosines(survey.tall), cosines(survey.wide), *(band / band.sum() for band in bands)]
+    """Matrices of SIDE x SIDE: the cosines down and across, and then the bands down and across."""
+    matrices = *map(cosines, (survey.tall, survey.wide)), *map(_bands, (survey.tall, survey.wide))
     return np.array([np.pad(m, [(0, SIDE - size) for size in m.shape]) for m in matrices])
+
+
+def _bands(size: int) -> np.ndarray:
+    """For each band, its weights on the frequencies of an axis. They sum to 1."""
+    own = np.searchsorted(EDGES, np.arange(size) * SIDE / size, "right") - 1
+    # In a small tile, a band with no frequency takes those of the nearest.
+    members = np.array([own == own[1:][abs(own[1:] - band).argmin()] for band in range(GRID)])
+    members[0] = own == 0
+    return members / members.sum(1, keepdims=True)

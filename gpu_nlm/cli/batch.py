@@ -7,6 +7,8 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from .. import io
 from ..io import sets, video
 from ..io.formats import NAMED, Format
@@ -18,7 +20,7 @@ from . import converting, parts, preview
 from .order import Order
 from .paths import Job
 from .report import FILE_ERRORS, Report
-from .text import describe
+from .text import advice, describe, glance
 
 AHEAD = 2
 """Files being read, and files being written, while one is filtered."""
@@ -34,6 +36,8 @@ class File:
     """The output's."""
     arranged: list[parts.Arranged]
     calls: list[Call]
+    glances: list[np.ndarray]
+    """At the pixels of each call, which its result may replace."""
     results: list[Part] = field(default_factory=list)
     descriptions: list[str] = field(default_factory=list)
     preview: Any = None
@@ -94,7 +98,7 @@ class Batch:
             )._replace(zero=-a.scale[1] / a.scale[0], expendable=a.expendable and not compared)
             for i, a in enumerate(arranged)
         ]
-        return File(job, picture, format, arranged, calls)
+        return File(job, picture, format, arranged, calls, [glance(a.array) for a in arranged])
 
     def _beside(self, arranged: parts.Arranged, index: int) -> dict[str, Any]:
         """The arrays that go with a part, arranged as it is."""
@@ -159,6 +163,9 @@ class Batch:
             file.descriptions.append(f"{what}, so copied unchanged")
         elif not arranged.part.role:
             method = describe(call, outcome.measurements, arranged.scale)
+            if "unchanged" not in method:
+                before = file.glances[len(file.results)]
+                method += advice(before, glance(outcome.result), call.options)
             file.descriptions.append(f"{self.order.options.preset}, {method}")
         file.results.append(arranged.restored(outcome.result))
 

@@ -72,6 +72,8 @@ settings = together(
     ),
     _flag("preset", "Where the other settings come from.", default="balanced", show_default=True),
     _flag("strength", "How hard to filter: 0.5 is gentler, and 2 harder.", float, default=1.0),
+    _flag("chroma_strength", "A factor on --strength for colour.", float, default=1.0),
+    _flag("remove_outliers", "Also replace hot pixels, dead pixels and fireflies.", is_flag=True),
     _flag("dtype", "The result's type, such as float32 for low counts. [default: the file's]"),
     mosaic,
     _flag("patch_radius", "Pixels from a patch's centre to its edge: one, or Z,Y,X.", numbers),

@@ -10,6 +10,7 @@ GROUPS = {
     "Video": "codec crf",
     "The data": "noise mosaic mask guide data_range channel_axis batch_axis time_axis",
     "The filter, where a preset will not do": (
+        "chroma_strength remove_outliers "
         "patch_radius search_radius h prune aggregation center_weight patch_sigma subtract_noise "
         "iterations step search overlap locality adapt"
     ),

@@ -1,5 +1,6 @@
 """Turns what a file says about its axes and values into an array and options, and back."""
 
+import functools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -59,9 +60,7 @@ class Arranged:
         old = _colour(part)
         result = result.reshape(old.transpose(self.order).shape).transpose(np.argsort(self.order))
         if part.premultiplied and part.axes:  # No colour may become brighter than its alpha.
-            samples = part.axes.index("S")
-            alpha = np.split(part.pixels, [-part.alpha], samples)[1].take([0], samples)
-            result = np.minimum(result, np.maximum(alpha, old).astype(result.dtype))
+            result = np.minimum(result, np.maximum(_alpha(part), old).astype(result.dtype))
         done = self._target(result)
         for new, filtered, stored in _pieces(_colour(done), result, old):
             values = self._converted(filtered, done)
@@ -150,15 +149,28 @@ def _colour(part: Part) -> np.ndarray:
 
 
 def _valid(part: Part) -> np.ndarray | None:
-    if not part.nodata:
-        return part.valid
-    pixels = _colour(part)
-    valid = np.empty_like(pixels, bool)
-    for flags, values in _pieces(valid, pixels):
-        flags[...] = ~_is_nodata(values, part)
-    if part.valid is not None:
-        valid &= part.valid
-    return None if valid.all() else valid
+    """Where the file has data, and that is not wholly transparent."""
+    found = [flags for flags in (part.valid, _visible(part)) if flags is not None]
+    if part.nodata:
+        pixels = _colour(part)
+        found.append(measured := np.empty_like(pixels, bool))
+        for flags, values in _pieces(measured, pixels):
+            flags[...] = ~_is_nodata(values, part)
+    valid = functools.reduce(np.logical_and, found) if found else None
+    return None if valid is None or valid.all() else valid
+
+
+def _visible(part: Part) -> np.ndarray | None:
+    """An alpha that is 0 throughout was never filled in."""
+    if not (part.alpha and part.axes):
+        return None
+    visible = _alpha(part) > 0
+    return visible if visible.any() else None
+
+
+def _alpha(part: Part) -> np.ndarray:
+    samples = (part.axes or "").index("S")
+    return np.split(part.pixels, [-part.alpha], samples)[1].take([0], samples)
 
 
 def _is_nodata(values: np.ndarray, part: Part) -> np.ndarray:

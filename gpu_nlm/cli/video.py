@@ -13,7 +13,7 @@ import numpy as np
 
 from ..io import FileError, video
 from ..io.video import Clip, Frame
-from ..plan.options import Options
+from ..plan.options import MAX_STRENGTH, Options
 from ..run.call import borrow_call
 from ..run.complete import Outcome
 from ..run.engine import Engine
@@ -110,6 +110,9 @@ class Filter:
             options = self._options
             if isinstance(options.sigma, tuple):
                 options = replace(options, sigma=options.sigma[number:][: len(planes)])
+            if number:  # The two planes of chroma.
+                strength = min(options.strength * options.chroma_strength, MAX_STRENGTH)
+                options = replace(options, strength=strength)
             for rows in halves:
                 self._streams.append((Share(planes, rows), Video(self.engine, options), deque()))
 

@@ -1,30 +1,43 @@
-"""In a clip, the difference from the next frame has a tile's noise without its texture."""
+"""The difference of two tiles that show the same thing has their noise, and not the picture."""
 
 import numpy as np
 
-from ..backends.statistics import RINGS
-from .tiles import HIGH, MIDDLE
+from .bands import RADII, SHARES
+from .constants import TUNED
+from .measurements import spectra
+from .robust import divided
 
-CALMER = 0.5
-"""A difference is trusted where it has at most this share of the tile's power. It has as much
-where there is only noise, and more where the picture moves."""
-FROZEN = 0.6
-"""With this share of ties, the frames repeat each other, noise and all."""
+_BELOW_THE_TOP = SHARES * (RADII > 4)
+
+
+def in_place_of(tiles: np.ndarray, differences: np.ndarray) -> np.ndarray:
+    """TILEs with the noise of the differences, at the brightness of the tiles."""
+    found = differences.copy()
+    found["span"] /= np.sqrt(2)
+    found["low"] = tiles["low"] + tiles["mean"] * tiles["span"] - found["mean"] * found["span"]
+    return found
 
 
 @np.errstate(all="ignore")
-def without_what_stays(tiles: np.ndarray, differences: np.ndarray) -> np.ndarray:
-    """TILEs whose spectra are those of their differences, wherever the picture stands still."""
-    factor = np.nan_to_num((differences["span"] / tiles["span"]) ** 2 / 2, posinf=0).clip(0, 1e12)
-    bands = differences["bands"] * factor[..., None]
-    middle, high = (
-        (bands[..., :RINGS] @ rings).sum(-1) / (tiles["bands"][..., :RINGS] @ rings).sum(-1)
-        for rings in (MIDDLE, HIGH)
+def fresh(tiles: np.ndarray, differences: np.ndarray) -> np.ndarray:
+    """Those wherever much of a frame stands still, and else the tiles themselves.
+
+    Frames that repeat each other, noise and all, say nothing of what is fresh.
+    """
+    found = in_place_of(tiles, differences)
+    unit = tiles["span"].max(-1, keepdims=True)
+    own, left = (
+        (t["power"] @ _BELOW_THE_TOP * (t["span"] / unit) ** 2).sum(-1) for t in (tiles, found)
     )
-    fresh = (differences["span"] > 0) & (differences["ties"] < FROZEN)
-    still = (middle < CALMER) & (high < 1.5) & (fresh | (tiles["span"] == 0)).all(-1)
-    found = tiles.copy()
-    found["bands"][still] = bands[still]
-    found["calm"][still] = (differences["calm"] * factor)[still]
-    found["kurtosis"][still] = differences["kurtosis"][still]
-    return found
+    changing = ((found["span"] > 0) & (found["ties"] < TUNED.frozen)) | (tiles["span"] == 0)
+    still = (left < TUNED.calmer * own) & changing.all(-1)
+    return np.where(still[..., None], found, tiles)
+
+
+def with_what_stands_still(whole: np.ndarray, fresh: np.ndarray) -> np.ndarray:
+    """Of two rows of measurements, the frames' own if plainly more than what is fresh in them."""
+    share = divided(fresh["sigma"], whole["sigma"])[:, None, None] ** 2
+    still = (spectra(whole) - share * spectra(fresh)) * (1 - whole["doubt"][:, None, None])
+    whole["still_spectrum"] = still = still * (still > TUNED.least_still * spectra(whole))
+    stands = (still.mean(1) @ SHARES > TUNED.least_still / 3) & (whole["sigma"] > 0)
+    return np.where(stands, whole, fresh)

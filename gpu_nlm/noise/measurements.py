@@ -2,14 +2,18 @@
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
+from ..backends.statistics import BANDS, GRID
+from . import bands
 from .model import KINDS, NoiseModel
 
 SCALARS = ("sigma", "correlation", "channel_correlation", "doubt", "spread")
 BY_CHANNEL = ("channel_sigma", "gain", "offset")
-FLAGS = ("backdrop", "mosaic")
+SPECTRA = ("spectrum", "still_spectrum")
+FLAGS = ("backdrop", "mosaic", "outliers")
 EVEN = (1, 1, 1)
 
 
@@ -22,8 +26,10 @@ def row_type(channels: int, cells: tuple[int, ...] = EVEN) -> np.dtype:
             *((name, "f8") for name in SCALARS),
             *((name, "f8", (channels,)) for name in BY_CHANNEL),
             ("variation", "f8", cells),  # All 0 where the noise is the same everywhere.
+            *((name, "f4", (3, BANDS)) for name in SPECTRA),  # All 0 where the model has none.
             *((name, "i8") for name in FLAGS),
             ("middle", "f8"),  # A typical value, where the data were surveyed.
+            ("data_range", "f8"),  # As given, or else the spread.
             ("level", "f8"),  # sigma on the scale of the presets' tables, 0 to 255.
             ("unit", "f8"),  # What 1 is in the planes, so that they stay near 1 at any scale.
             ("pedestal", "f8"),  # What 0 is in them.
@@ -41,6 +47,16 @@ def empty(items: int, channels: int, cells: tuple[int, ...] = EVEN) -> np.ndarra
 
 def varies(rows: np.ndarray) -> np.ndarray:
     return np.asarray(rows["variation"].any((1, 2, 3)))
+
+
+def correlated(rows: np.ndarray) -> np.ndarray:
+    """By item, whether the noise is other than white and independent in each channel."""
+    return np.asarray(rows["spectrum"][:, 0, 0] > 0)
+
+
+def spectra(rows: np.ndarray) -> np.ndarray:
+    """By item, opponent channel and band, also where the noise is white."""
+    return np.where(correlated(rows)[:, None, None], rows["spectrum"], 1).astype(float)
 
 
 def telling_sigma(rows: np.ndarray) -> np.ndarray:
@@ -76,12 +92,30 @@ def set_variances(rows: np.ndarray, variances: np.ndarray) -> None:
     rows["channel_sigma"] = np.where(alike[:, None] & noisy, rows["sigma"][:, None], sigmas)
 
 
+def set_spectra(rows: np.ndarray, planes: np.ndarray) -> None:
+    """With the two correlations that sum them up."""
+    rows["spectrum"], variances = planes, planes @ bands.SHARES
+    rows["correlation"] = (planes.mean(1) @ bands.COVARIANCE).clip(0, 0.99)
+    rows["channel_correlation"] = ((variances[:, 0] - variances.mean(1)) / 2).clip(0, 0.99).round(9)
+
+
+def _spectrum_of(model: NoiseModel) -> np.ndarray | float:
+    if model.spectrum:
+        return np.reshape(model.spectrum, (-1, BANDS)).clip(bands.LEAST)
+    if not (model.correlation or model.channel_correlation):
+        return 0.0
+    variances = 1 + model.channel_correlation * np.array([2, -1, -1])
+    return np.outer(variances, bands.of_correlation(model.correlation)).clip(bands.LEAST)
+
+
 def of_models(models: Sequence[NoiseModel], channels: int) -> np.ndarray:
     """Any that vary have the same cells."""
     cells = next((np.shape(model.variation) for model in models if model.variation), EVEN)
     rows = empty(len(models), channels, cells)
     for row, model in zip(rows, models, strict=True):
         row["kind"], row["variation"] = KINDS.index(model.kind), model.variation or 0
+        row["spectrum"] = _spectrum_of(model)
+        row["still_spectrum"] = np.reshape(model.still_spectrum or [0] * BANDS, (-1, BANDS))
         for name in (*SCALARS, *FLAGS):
             row[name] = getattr(model, name)
         for name, default in zip(BY_CHANNEL, (model.sigma, 0, 0), strict=True):
@@ -90,14 +124,19 @@ def of_models(models: Sequence[NoiseModel], channels: int) -> np.ndarray:
 
 
 def model_of(row: np.void) -> NoiseModel:
-    kind = KINDS[row["kind"]]
+    kind, fields = KINDS[row["kind"]], {name: _grids(row[name]) for name in SPECTRA}
+    fields |= {name: float(row[name]) for name in SCALARS} | {n: bool(row[n]) for n in FLAGS}
     return NoiseModel(
         kind,
-        **{name: float(row[name]) for name in SCALARS},
         channel_sigma=row["channel_sigma"],
         gain=row["gain"] if row["gain"].any() else (),
-        offset=row["offset"] if kind == "poisson" else (),
+        offset=row["offset"] if kind == "poisson" or row["offset"].any() else (),
         variation=row["variation"].tolist() if row["variation"].any() else (),
-        backdrop=bool(row["backdrop"]),
-        mosaic=bool(row["mosaic"]),
+        **fields,
     )
+
+
+def _grids(planes: np.ndarray) -> Any:
+    """One for all channels, where they are alike."""
+    distinct = planes[:1] if (planes == planes[0]).all() else planes
+    return distinct.reshape(-1, GRID, GRID).tolist() if planes.any() else ()

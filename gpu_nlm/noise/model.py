@@ -3,7 +3,11 @@
 import math
 from dataclasses import KW_ONLY, dataclass, field, replace
 
+from ..backends.statistics import GRID
+
 KINDS = ("gaussian", "poisson", "rician", "speckle")
+
+Grids = tuple[tuple[tuple[float, ...], ...], ...]
 
 
 @dataclass(frozen=True)
@@ -21,14 +25,14 @@ class NoiseModel:
     _: KW_ONLY
     channel_sigma: tuple[float, ...] = ()
     correlation: float = 0.0
-    """Between the noise of neighbouring pixels. White noise has 0."""
+    """Between the noise of neighbouring pixels. White noise has 0. A `spectrum` takes its place."""
     channel_correlation: float = 0.0
-    """Between the channels of a pixel. It is measured only where neighbours are correlated."""
+    """Between the channels of a pixel. Likewise."""
     gain: tuple[float, ...] = ()
-    """Poisson: variance = gain * value + offset. Speckle: the standard deviation of log(value),
-    which is about the noise's share of the value."""
+    """Poisson: variance = gain * value + offset. Speckle: the standard deviation of log(value +
+    offset), which is about the noise's share of that sum."""
     offset: tuple[float, ...] = ()
-    variation: tuple[tuple[tuple[float, ...], ...], ...] = field(default=(), repr=False)
+    variation: Grids = field(default=(), repr=False)
     """Where the noise varies, its multiple of sigma in each cell of a grid (z, y, x) that is
     stretched over the whole image."""
     backdrop: bool = False
@@ -39,6 +43,14 @@ class NoiseModel:
     """From 0 to 1, how far texture may have passed for noise. Rare patches are then spared."""
     spread: float = 0.0
     """The range of the data that it was measured on, or 0. It stands in for a `data_range`."""
+    spectrum: Grids = field(default=(), repr=False)
+    """The variance of the cosine coefficients of 16 x 16 pixels, as multiples of sigma^2, in 6 x 6
+    bands that start at frequencies 0, 1, 3, 5, 8 and 12 on y and x. One grid serves all channels;
+    three are for brightness, red less blue, and green against both."""
+    still_spectrum: Grids = field(default=(), repr=False)
+    """The part of that which is the same in every frame of a clip."""
+    outliers: bool = False
+    """Lone pixels lie far off, as hot ones do. Our presets filter as if they were not there."""
 
     def __post_init__(self) -> None:
         if self.kind not in KINDS:
@@ -49,11 +61,16 @@ class NoiseModel:
             given = getattr(self, name)
             values = tuple(map(float, given)) if hasattr(given, "__len__") else (float(given),)
             object.__setattr__(self, name, values)
-        grid = tuple(tuple(tuple(map(float, row)) for row in rows) for rows in self.variation)
-        object.__setattr__(self, "variation", grid)
-        if len({(len(rows), len(row)) for rows in grid for row in rows}) > 1:
-            raise ValueError("A noise model's variation must be a grid with axes (z, y, x).")
-        sizes = (self.sigma, *self.channel_sigma, *self.gain, self.spread, *self._multiples())
+        for name in ("variation", "spectrum", "still_spectrum"):
+            grids = tuple(tuple(tuple(map(float, r)) for r in rows) for rows in getattr(self, name))
+            object.__setattr__(self, name, grids)
+            shapes = {(len(grids), len(rows), len(row)) for rows in grids for row in rows}
+            if name == "variation" and len(shapes) > 1:
+                raise ValueError("A noise model's variation must be a grid with axes (z, y, x).")
+            if name != "variation" and shapes - {(1, GRID, GRID), (3, GRID, GRID)}:
+                raise ValueError(f"A noise model's {name} must be 1 or 3 grids of {GRID} x {GRID}.")
+        sizes = (self.sigma, *self.channel_sigma, *self.gain, self.spread)
+        sizes += _cells(self.variation + self.spectrum + self.still_spectrum)
         if not all(0 <= size < math.inf for size in sizes) or not all(
             map(math.isfinite, self.offset)
         ):
@@ -67,8 +84,19 @@ class NoiseModel:
         if self.kind in ("poisson", "speckle") and self.sigma and not any(self.gain):
             raise ValueError(f"A {self.kind} model needs a gain.")
 
-    def _multiples(self) -> list[float]:
-        return [cell for rows in self.variation for row in rows for cell in row]
+    @classmethod
+    def from_camera(cls, gain: float, black_level: float, read_noise: float) -> "NoiseModel":
+        """From a data sheet: counts an electron, counts with no light, and counts of read noise.
+
+        Its sigma is that at 100 electrons. The filter follows the gain at every brightness.
+        """
+        if not (0 < gain < math.inf and 0 <= read_noise < math.inf and math.isfinite(black_level)):
+            raise ValueError(
+                "A camera needs a gain over 0, a black level, and a read noise of 0 or more, not "
+                f"gain={gain}, black_level={black_level} and read_noise={read_noise}."
+            )
+        offset = read_noise**2 - gain * black_level
+        return cls("poisson", math.hypot(10 * gain, read_noise), gain=(gain,), offset=(offset,))
 
     def with_sigma(self, sigma: float) -> "NoiseModel":
         """The same kind of noise at another strength."""
@@ -76,13 +104,13 @@ class NoiseModel:
             kind = "rician" if self.kind == "rician" else "gaussian"
             return NoiseModel(kind, sigma, mosaic=self.mosaic)
         factor = sigma / self.sigma
-        on_gain = factor**2 if self.kind == "poisson" else factor
+        on_gain, on_offset = (factor**2, factor**2) if self.kind == "poisson" else (factor, 1)
         return replace(
             self,
             sigma=sigma,
             channel_sigma=tuple(value * factor for value in self.channel_sigma),
             gain=tuple(value * on_gain for value in self.gain),
-            offset=tuple(value * factor**2 for value in self.offset),
+            offset=tuple(value * on_offset for value in self.offset),
         )
 
     def for_channels(self, name: str, channels: int, default: float = 0.0) -> tuple[float, ...]:
@@ -102,7 +130,7 @@ class NoiseModel:
             details.append(
                 "by channel " + ", ".join(f"{value:.3g}" for value in self.channel_sigma)
             )
-        if multiples := self._multiples():
+        if multiples := _cells(self.variation):
             least, most = (self.sigma * round(end(multiples), 6) for end in (min, max))
             details.append(f"varying from {least:.3g} to {most:.3g}")
         if self.mosaic:
@@ -114,3 +142,7 @@ class NoiseModel:
             if getattr(self, name)
         ]
         return f"sigma {self.sigma:.4g} ({'; '.join(details)})"
+
+
+def _cells(grids: Grids) -> tuple[float, ...]:
+    return tuple(cell for rows in grids for row in rows for cell in row)

@@ -1,6 +1,6 @@
 """Averages and quantiles over chosen tiles, for all items of a batch at once.
 
-Tiles are chosen by weights and never by indexing, as each item has its own.
+Tiles are the last axis. They are chosen by weights and never by indexing, as each item has its own.
 """
 
 import functools
@@ -9,16 +9,10 @@ import math
 import numpy as np
 
 
-def flattest(variances: np.ndarray, among: np.ndarray, width: float) -> np.ndarray:
-    """The tiles around the lowest tenth. Detail only adds variance, so there is the noise."""
-    level = quantile(variances, among, 0.1)[:, None]
-    return among & (variances <= level * width) & (variances >= level / width**3)
-
-
 def quantile(
     values: np.ndarray, among: np.ndarray, shares: float | tuple[float, ...]
 ) -> np.ndarray:
-    """Along the last axis, or 0 where there are none. Several shares make a new first axis."""
+    """Or 0 where there are none. Several shares make a new first axis."""
     ordered, counts = np.where(among, values, np.inf), np.add.reduce(among, -1)
     ordered.sort()
     places = np.multiply.outer(shares, np.maximum(counts - 1, 0)).astype(int)
@@ -26,15 +20,10 @@ def quantile(
 
 
 def mean(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Over the tiles, which are the second axis, or 0 where none has weight."""
-    shares = divided(weights, np.add.reduce(weights, 1, keepdims=True))
-    flat = values.reshape(*values.shape[:2], -1)
-    return (shares[:, None] @ flat).reshape(len(values), *values.shape[2:])
-
-
-def across(values: np.ndarray) -> np.ndarray:
-    """The mean over the last axis. For a short one, NumPy's own is several times as slow."""
-    return values @ _ones(values.shape[-1]) / values.shape[-1]
+    """Or 0 where none has weight. The weights have the axes (item, tile)."""
+    shares = divided(weights, np.add.reduce(weights, 1, keepdims=True)).astype(np.float32)
+    flat = values.reshape(len(values), -1, values.shape[-1])
+    return (flat @ shares[..., None]).reshape(values.shape[:-1])
 
 
 def divided(a: np.ndarray | float, b: np.ndarray) -> np.ndarray:
@@ -42,14 +31,20 @@ def divided(a: np.ndarray | float, b: np.ndarray) -> np.ndarray:
     return a / np.where(b, b, np.inf)
 
 
-def ramp(values: np.ndarray, none: float, full: float) -> np.ndarray:
-    """0 at one number and 1 at the other."""
-    return np.fmin(np.fmax((values - none) / (full - none), 0.0), 1.0)
+def log_ratio(a: np.ndarray, b: np.ndarray | float, limit: float) -> np.ndarray:
+    """Within the limit either way, and 0 where both are."""
+    return np.log(((a + 1e-30) / (b + 1e-30)).clip(1 / limit, limit))
+
+
+def gated(weights: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+    """From 0 to 1: the product of some logistic functions, so that each can veto.
+
+    The weights have the axes (..., gate, input), with a constant first.
+    """
+    logits = weights[..., :1] + weights[..., 1:] @ inputs
+    return 1 / (1 + np.exp(-logits.clip(-20, 20))).prod(-2, dtype=float)
 
 
 @functools.lru_cache(64)
 def _row_starts(shape: tuple[int, ...]) -> np.ndarray:
     return np.arange(0, math.prod(shape), shape[-1]).reshape(shape[:-1])
-
-
-_ones = functools.lru_cache(16)(np.ones)

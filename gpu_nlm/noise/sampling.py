@@ -3,19 +3,18 @@
 import functools
 import itertools
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..arrays.memory import is_lazy, to_host
 from ..backends.interface import Array, Backend
-from ..backends.statistics import SIDE, TILE, Survey
-from .differences import without_what_stays
+from ..backends.statistics import GRID, PERIODS, SIDE, TILE, Survey
+from .bands import ACROSS, DOWN
 
-MOST_TILES = {1: 1500, 2: 160, 4: 160}
-"""In all channels of a flat image, for each step between a tile's pixels. Grain is white at the
-wider steps."""
-MOST_IN_GRAY = 1024
+MOST_TILES = 1024
+"""In all channels of a flat image."""
 STACK = 4
 """A volume or a clip gets this many times as many."""
 FEWEST_IN_A_FRAME = 24
@@ -30,11 +29,17 @@ class Subject(NamedTuple):
     """What the caller knows of the pixels."""
 
     in_time: bool = False
-    mosaic: bool = False
+    period: int = 1
+    """Of the colour filter over them: one of PERIODS, or 1 for none."""
     pooled: bool = False
     """The items are to get one model."""
     last_frame: bool = False
     """Only that is to be measured, with the help of the one before."""
+
+    @property
+    def mosaic(self) -> bool:
+        """Whether the four sites of a 2 x 2 colour filter are the channels."""
+        return self.period == PERIODS[0]
 
 
 class Grid(NamedTuple):
@@ -50,9 +55,11 @@ class Grid(NamedTuple):
         moved = tuple(2 * y + row for y in tops), tuple(2 * x + column for x in lefts)
         return Grid(2 * self.step, (slices, *moved))
 
-    def in_next_frames(self) -> "Grid":
-        """The same tiles a frame earlier, or for the first a frame later."""
+    def subtracted(self, subject: Subject) -> "Grid":
+        """The same tiles a period on, or else a frame earlier, or for the first a frame later."""
         slices, tops, lefts = self.starts
+        if subject.period == PERIODS[1]:
+            return Grid(self.step, (slices, tops, tuple(x + subject.period for x in lefts)))
         return Grid(self.step, (tuple(abs(z - 1) for z in slices), tops, lefts))
 
     def of_all_sites(self) -> "Grid":
@@ -62,13 +69,14 @@ class Grid(NamedTuple):
 
 class Sample(NamedTuple):
     survey: Survey
-    tiles: list[np.ndarray]
-    """For each step that fits, TILEs with axes (item, z, y, x, column).
-
-    A mosaic has two: its sites as the columns, and then its pixels as they lie.
-    """
+    tiles: np.ndarray | None
+    """TILEs with axes (item, z, y, x, channel). None where the image is too small."""
     channels: int
     subject: Subject
+    unpacked: np.ndarray | None = None
+    """Of a mosaic, whose sites are the channels of `tiles`: its pixels as they lie."""
+    differences: np.ndarray | None = None
+    """From the next frame in a clip, or from the next period under a wide colour filter."""
     mapped: bool = False
     """Whether the cells lie over each item as its pixels do."""
     finite: bool | None = None
@@ -84,35 +92,42 @@ def take(
     if subject.pooled and len(pixels) > 1:
         step = math.ceil(len(pixels) / 64)
         arrays, mapped = [a if a is None else a[step // 2 :: step] for a in arrays], False
-    if min(pixels.shape[3:]) == 1 and not subject.mosaic:
+    if is_line := min(pixels.shape[3:]) == 1 and not subject.mosaic:
         arrays, mapped = [a if a is None else _folded(a) for a in arrays], False
     items, channels, *sides = arrays[0].shape
     sharing = channels * (items if subject.pooled else 1)
-    survey, grids, places, apart = _layout(tuple(sides), sharing, subject)
+    survey, grids, others, places = _layout(tuple(sides), sharing, subject)
     sites = len(SITES) if subject.mosaic else 1
     if not grids:
-        return Sample(survey, [], channels * sites, subject)
+        return Sample(survey, None, channels * sites, subject)
 
     if not (owned := backend.owns(pixels)):  # Only the tiles are read, copied or converted.
-        others = [] if apart is None else [grid.in_next_frames() for grid in grids]
         arrays = [a if a is None else _gathered(a, survey, grids + others) for a in arrays]
-        places = _places([Grid(1, (tuple(range(len(places))), (0,), (0,)))])
-        apart = apart if apart is None else np.full(len(places), len(places), np.int32)
-    if apart is not None:
-        places = np.concatenate([places, np.column_stack([places[:, :4], apart])])
+        count = len(_places(grids))
+        stacked = [Grid(1, (tuple(range(at, at + count)), (0,), (0,))) for at in (0, count)]
+        places = _places(stacked[:1], stacked[1:] if others else ())
     finite = finite and owned and mapped
     table, all_finite = _surveyed(backend, survey, places, arrays[0], arrays[1], finite)
-    if apart is not None:
-        table = without_what_stays(*np.split(table, 2, 1))
 
-    shapes = [tuple(map(len, grid.starts)) for grid in grids]
-    parts = np.split(table, np.cumsum(list(map(math.prod, shapes)))[:-1], 1)
-    tiles = [part.reshape(items, *shape, -1) for shape, part in zip(shapes, parts, strict=True)]
-    if subject.mosaic:
-        tiles = [np.concatenate(tiles[:sites], 4), tiles[sites]]
+    if is_line:  # Only what varies quickly along it is free of the picture.
+        table["power"] = table["power"][..., DOWN * GRID + np.maximum(DOWN, ACROSS)]
+    cells = tuple(map(len, grids[0].starts))
+    table = table.reshape(items, -1, len(grids), *cells, channels)
     if subject.pooled:
-        tiles = [part.reshape(1, -1, *part.shape[2:]) for part in tiles]
-    return Sample(survey, tiles, channels * sites, subject, mapped, all_finite if finite else None)
+        table = np.moveaxis(table, 0, 2).reshape(1, *table.shape[1:3], -1, *table.shape[4:])
+    tiles = table[:, :, 0]
+    if subject.mosaic:
+        tiles = np.moveaxis(table[:, :, :sites, ..., 0], 2, -1)
+    return Sample(
+        survey,
+        tiles[:, 0],
+        channels * sites,
+        subject,
+        unpacked=table[:, 0, sites] if subject.mosaic else None,
+        differences=tiles[:, 1] if others else None,
+        mapped=mapped,
+        finite=all_finite if finite else None,
+    )
 
 
 def _surveyed(
@@ -123,7 +138,7 @@ def _surveyed(
     mask: Array | None,
     finite: bool,
 ) -> tuple[np.ndarray, bool]:
-    most = max(MOST_BYTES // (len(places) * survey.columns(pixels.shape[1]) * TILE.itemsize), 1)
+    most = max(MOST_BYTES // (len(places) * pixels.shape[1] * TILE.itemsize), 1)
     found = []
     with backend.active():
         for start in range(0, len(pixels), most):
@@ -146,37 +161,31 @@ def _folded(line: Array) -> Array:
 @functools.lru_cache(64)
 def _layout(
     sides: tuple[int, ...], sharing: int, subject: Subject
-) -> tuple[Survey, list[Grid], np.ndarray, np.ndarray | None]:
-    """`sharing` is the number of planes that share the budget of tiles.
+) -> tuple[Survey, list[Grid], list[Grid], np.ndarray]:
+    """The tiles, any that are subtracted from them, and the places of both.
 
-    After the places, in a clip, comes how far from each the frame is that it is compared with.
+    `sharing` is the number of planes that share the budget of tiles.
     """
-    depth = sides[0]
-    if subject.last_frame:
-        sides = (1, *sides[1:])
+    depth, height, width = sides
+    frames = 1 if subject.last_frame else depth
     if subject.mosaic:
-        sides, sharing = (sides[0], sides[1] // 2, sides[2] // 2), len(SITES) * sharing
-    survey, grids = Survey(min(sides[1], SIDE), min(sides[2], SIDE)), []
-    measurable = max(survey.tall - 1, 0) * (survey.wide - 1) * sides[0] >= SIDE
-    for step, most in MOST_TILES.items() if measurable else ():
-        spans = (1, step * survey.tall, step * survey.wide)
-        most = min(max(most // survey.columns(sharing), 16), MOST_IN_GRAY)
-        most *= STACK if sides[0] > 1 else 1
-        fitting = [side // span for side, span in zip(sides, spans, strict=True)]
-        if all(fitting):
-            counts = _thinned(fitting, most, subject.in_time)
-            slices, tops, lefts = map(_starts, sides, spans, counts)
-            grids.append(Grid(step, ((depth - 1,) if subject.last_frame else slices, tops, lefts)))
+        height, width, sharing = height // 2, width // 2, len(SITES) * sharing
+    elif subject.period > 1:
+        width -= subject.period
+    survey = Survey(min(height, SIDE), min(width, SIDE))
+    if max(survey.tall - 1, 0) * (survey.wide - 1) * frames < SIDE:
+        return survey, [], [], _places([])
+
+    sizes, spans = (frames, height, width), (1, survey.tall, survey.wide)
+    most = max(MOST_TILES // sharing, 16) * (STACK if frames > 1 else 1)
+    fitting = [size // span for size, span in zip(sizes, spans, strict=True)]
+    slices, tops, lefts = map(_starts, sizes, spans, _thinned(fitting, most, subject.in_time))
+    grids = [Grid(1, ((depth - 1,) if subject.last_frame else slices, tops, lefts))]
     if subject.mosaic:
-        grids = [
-            *(grid.at_site(*site) for grid in grids[:1] for site in SITES),
-            *map(Grid.of_all_sites, grids[:1]),
-        ]
-    places = _places(grids)
-    if not (subject.in_time and depth > 1 and grids):
-        return survey, grids, places, None
-    others = _places([grid.in_next_frames() for grid in grids])
-    return survey, grids, places, others[:, 0] - places[:, 0]
+        grids = [*(grids[0].at_site(*site) for site in SITES), grids[0].of_all_sites()]
+    compared = (subject.in_time and depth > 1) or subject.period == PERIODS[1]
+    others = [grid.subtracted(subject) for grid in grids] if compared else []
+    return survey, grids, others, _places(grids, others)
 
 
 def _thinned(counts: list[int], most: int, in_time: bool) -> list[int]:
@@ -194,9 +203,14 @@ def _starts(side: int, span: int, count: int) -> tuple[int, ...]:
     return tuple((side * (2 * cell + 1) // count - span + 1) // 2 for cell in range(count))
 
 
-def _places(grids: list[Grid]) -> np.ndarray:
-    rows = [row for grid in grids for row in itertools.product(*grid.starts, [grid.step], [0])]
-    return np.array(rows, np.int32)
+def _places(grids: Sequence[Grid], subtracted: Sequence[Grid] = ()) -> np.ndarray:
+    """Those of the tiles, and then those of their differences from the others."""
+    rows = [row for grid in grids for row in itertools.product(*grid.starts, [grid.step], [0], [0])]
+    places = np.array(rows, np.int32)
+    if not subtracted:
+        return places
+    apart = (_places(subtracted) - places)[:, [0, 2]]
+    return np.concatenate([places, np.column_stack([places[:, :4], apart])])
 
 
 def _gathered(array: Array, survey: Survey, grids: list[Grid]) -> np.ndarray:

@@ -1,17 +1,14 @@
-"""Follows the noise of frames as they come: steady within a scene, and anew at once after it."""
+"""Follows the noise of frames as they come: steady while it stays, and anew at once if not."""
 
-import itertools
 from collections import deque
 
 import numpy as np
 
-NEW_SCENE = 1.25
-"""A sigma that is this many times off the scene's, in CONFIRMING frames on end, starts another."""
-CONFIRMING = 4
+from .constants import TUNED
+from .measurements import varies
+
 REMEMBERED = 25
-"""Frames. The scene's level is the median of these, and of those that are read ahead."""
-DRIFT = 1.05
-"""The level that is used stays until that median is this many times off it."""
+"""Frames. A level is the median of those among them, and among those read ahead, that are alike."""
 
 
 class Scenes:
@@ -26,24 +23,23 @@ class Scenes:
         self._coming.append(row)
 
     def next(self) -> np.ndarray:
-        """The same array for as long as the level stays."""
-        soon = list(itertools.islice(self._coming, CONFIRMING))
-        usual = _median(list(self._past) or soon)
-        if all(_differ(row, usual, NEW_SCENE) for row in soon):
-            self._past.clear()
-            usual = _median(soon)
-        alike = [row for row in self._coming if not _differ(row, usual, NEW_SCENE)]
-        usual = _median([*self._past, *alike])
-        self._past.append(self._coming.popleft())
-        if self._held is None or _differ(self._held, usual, DRIFT):
+        """The same array for as long as the level stays. A map moves with the picture."""
+        own = self._coming.popleft()
+        alike = [row for row in (*self._past, *self._coming) if _ratio(row, own) < TUNED.new_level]
+        self._past.append(own)
+        is_odd = not alike and self._held is not None and _ratio(own, self._held) < TUNED.odd_frame
+        usual = sorted([own, *alike], key=_sigma)[len(alike) // 2]
+        if varies(own)[0] or varies(usual)[0]:
+            return own
+        if self._held is None or not (is_odd or _ratio(self._held, usual) < TUNED.drift):
             self._held = usual
         return self._held
 
 
-def _median(rows: list[np.ndarray]) -> np.ndarray:
-    return sorted(rows, key=lambda row: row["sigma"][0])[(len(rows) - 1) // 2]
+def _sigma(row: np.ndarray) -> float:
+    return float(row["sigma"][0])
 
 
-def _differ(first: np.ndarray, second: np.ndarray, ratio: float) -> bool:
-    lower, higher = sorted(row["sigma"][0] for row in (first, second))
-    return bool(higher > ratio * lower)
+def _ratio(first: np.ndarray, second: np.ndarray) -> float:
+    lower, higher = sorted(map(_sigma, (first, second)))
+    return higher / lower if lower else np.inf if higher else 1.0

@@ -1,20 +1,16 @@
-"""The surveyed tiles of a batch, as the fits read them."""
+"""The surveyed tiles of a batch, and which of them can show noise."""
 
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from ..backends.statistics import RINGS, Survey
-from .robust import across, divided, mean, quantile, ramp
+from . import bands
+from .constants import TUNED
+from .robust import divided, mean, quantile
 
-MOST_CLIPPED = 0.01
-"""The share of a tile that may lie at the data's ends. The variance falls by twice that."""
-
-MIDDLE = np.array([0, 0, 15, 26, 44, 0, 0]) / 85
-HIGH = np.array([0, 0, 0, 0, 0, 64, 62]) / 126
-"""Two sets of rings, weighted by their coefficients. Under white noise they are independent, so
-tiles that are chosen by one give an unbiased measure in the other."""
+LARGEST = 1e8
+"""In units of the data's range, so that a variance fits a float32."""
 
 
 class Scale(NamedTuple):
@@ -24,161 +20,106 @@ class Scale(NamedTuple):
     unit: np.ndarray
 
 
-class Pooled(NamedTuple):
-    """Variances over all channels, as multiples of what is typical in each."""
-
-    rings: np.ndarray
-    middle: np.ndarray
-    high: np.ndarray
-    calm: np.ndarray
-
-
 class Tiles:
-    """Arrays have the axes (item, tile, channel), or the first two of those."""
+    """Arrays have the axes (item, channel, tile) or (item, tile). Bands come before the tile."""
 
-    def __init__(self, table: np.ndarray, survey: Survey, channels: int, scale: Scale) -> None:
-        self.survey, self.scale, self.cells = survey, scale, table.shape[1:-1]
-        self._whole = table = table.reshape(len(table), -1, table.shape[-1])
-        self.table = own = table[..., :channels]
+    def __init__(self, table: np.ndarray, area: int, scale: Scale, are_sites: bool = False) -> None:
+        """`area` is a tile's, and `are_sites` says that the channels are those of a mosaic."""
+        self.area, self.are_sites, self.cells = area, are_sites, table.shape[1:-1]
+        self.table = table = table.reshape(len(table), -1, table.shape[-1]).swapaxes(1, 2)
+        self.following = (np.arange(table.shape[1]) + 1) % table.shape[1]
         origin, unit = (numbers[:, None, None] for numbers in scale)
-        spans = np.minimum(table["span"] / unit, 1e12)
-        self.span = np.ascontiguousarray(spans[..., :channels])
-        self.low = ((own["low"] - origin) / unit).clip(-1e12, 1e12)
-        self.mean = self.low + own["mean"] * self.span
-
-        squares, valid = spans**2, table["valid"]
-        self.active = self.span > 0
-        self.varied = across(self.active) > 0
+        self.span = np.minimum(self.column("span") / unit, LARGEST)
+        self.low = ((self.column("low") - origin) / unit).clip(-LARGEST, LARGEST)
+        self.mean, self.active = self.low + table["mean"] * self.span, self.span > 0
+        self._counts = self.active.sum(1, dtype=np.float32).clip(1)
+        self.live = self.active.any(
+            2
+        )  # A channel that is flat or missing throughout takes no part.
+        self.valid = np.where(self.live[..., None], self.column("valid"), 1).min(1)
+        self.varied = self.active.any(1) & (self.valid > TUNED.least_valid)
         """A flat tile says nothing: it may be padding, a border or clipped."""
-        if valid.min() < 1:
-            # Holes are filled smoothly, which takes more than their share from high frequencies.
-            squares /= np.maximum(valid, 0.1) ** 2.4
-            self.varied &= across(own["valid"] > 0.6) == 1
+        self.repeats, self.skew = self.averaged("repeats"), abs(self.averaged("mean") - 0.5)
+        self.whole = (self.valid > 0.9) & (self.repeats < 0.1)
+        """Filled holes and copied lines are calm whatever the noise."""
 
-        self.calm = own["calm"] * squares[..., :channels]
-        self.rings = own["bands"][..., :RINGS] * squares[..., :channels, None]
-        """On a last axis, the variance of white noise that has as much power as each ring."""
-        self.rings_of_mean = table["bands"][:, :, -1, :RINGS] * squares[:, :, -1:]
-        self.has_colours = table.shape[2] > channels
-        """Whether the mean of several channels was surveyed."""
-        if table.shape[2] == channels > 1:  # A mosaic's sites have noise of their own.
-            self.rings_of_mean = self.rings.sum(2) / channels**2
+        # Holes are filled smoothly, which takes more than their share from high frequencies.
+        sizes = (self.span / np.maximum(self.valid[:, None], 0.1) ** 1.2).astype(np.float32)
+        self.power, self.cross = (
+            np.multiply(table[name].swapaxes(2, 3), (sizes * other)[:, :, None], order="C")
+            for name, other in (("power", sizes), ("cross", sizes[:, self.following]))
+        )
+        self.calm = table["calm"] * sizes**2
+        self.variance = self.unstabilised = bands.SHARES @ self.power  # With the picture's.
+        self.reach = divided(sizes**2, self.variance)
 
-    def by_frame(self) -> "Tiles":
-        """With each slice as an item."""
-        table = self._whole.reshape(-1, 1, *self.cells[1:], self._whole.shape[2])
-        scale = Scale(*(np.repeat(numbers, self.cells[0]) for numbers in self.scale))
-        return Tiles(table, self.survey, self.span.shape[2], scale)
+    def column(self, name: str) -> np.ndarray:
+        return np.ascontiguousarray(self.table[name])
 
-    def lower(self, shares: np.ndarray) -> None:
-        """Takes each item's variances times a share."""
-        for variances in (self.rings, self.rings_of_mean, self.calm):
-            variances *= shares.reshape(-1, *[1] * (variances.ndim - 1))
-        for name in ("middle", "high", "balance", "pooled"):
-            vars(self).pop(name, None)
+    def typical(self, values: np.ndarray) -> np.ndarray:
+        """Their mean over the channels that vary in the tile. They are 0 in the others."""
+        return values.sum(1) / self._counts
 
-    def over_their_means(self) -> "Tiles":
-        """Makes variances shares of the square of their tile's mean. This must come first."""
-        self.varied &= across(self.mean > 0) == 1
-        self.calm = divided(self.calm, self.mean**2)
-        self.rings = divided(self.rings, self.mean[..., None] ** 2)
-        self.rings_of_mean = divided(self.rings_of_mean, across(self.mean)[..., None] ** 2)
-        self.span = divided(self.span, self.mean)
-        return self
+    def averaged(self, name: str) -> np.ndarray:
+        return self.typical(self.column(name))
 
-    @cached_property
-    def middle(self) -> np.ndarray:
-        return _weighed(self.rings, MIDDLE)
-
-    @cached_property
-    def high(self) -> np.ndarray:
-        return _weighed(self.rings, HIGH)
-
-    @cached_property
-    def balance(self) -> np.ndarray:
-        """By item and channel, weights under which each channel that varies counts alike."""
-        typical = quantile(self.high.swapaxes(1, 2), self.active.swapaxes(1, 2), 0.3)
-        counts = typical > 0
-        return divided(counts, typical * counts.sum(1, keepdims=True))
-
-    def pool(self, variances: np.ndarray) -> np.ndarray:
-        return (variances @ self.balance[..., None])[..., 0]
-
-    @cached_property
-    def pooled(self) -> Pooled:
-        # As one product for each item, with a matrix that picks each ring of each channel.
-        picks = np.multiply.outer(self.balance, np.eye(RINGS)).reshape(len(self.rings), -1, RINGS)
-        rings = self.rings.reshape(*self.varied.shape, -1) @ picks
-        return Pooled(rings, rings @ MIDDLE, rings @ HIGH, self.pool(self.calm))
-
-    def typical(self, name: str) -> np.ndarray:
-        """A statistic's mean over the channels that vary in the tile."""
-        return divided(across(self.table[name]), across(self.active))
-
-    def skew(self, among: np.ndarray) -> np.ndarray:
-        """How far their mean is from halfway between their extremes, as a share of the span."""
-        return abs(mean(self.typical("mean"), among) - 0.5)
-
-    @cached_property
-    def purity(self) -> np.ndarray:
-        """From 0 to 1, how much a tile looks like white noise alone, of whatever level."""
-        return ramp(divided(self.pooled.middle, self.pooled.high), 1.9, 1.3) * self.varied
+    def stabilise(self, variances: np.ndarray) -> None:
+        """Makes each tile's variances multiples of these, as a stabiliser does for its pixels."""
+        factors = divided(1.0, variances).clip(0, LARGEST).astype(np.float32)
+        self.power *= factors[:, :, None]
+        self.cross *= np.sqrt(factors * factors[:, self.following])[:, :, None]
+        self.calm, self.variance = self.calm * factors, self.variance * factors
 
     @cached_property
     def drawn(self) -> np.ndarray:
-        """Tiles with just two values, or with more equal neighbours than their contrast allows."""
-        tied, two_values = self.table["ties"] > 0.35, self.table["gap"] == 1
+        """Tiles with just two values, or with more equal neighbours than rounding explains.
+
+        Rows and columns that are copies do not count, as enlarging and padding make them.
+        """
+        ties, repeats, gap = map(self.column, ("ties", "repeats", "gap"))
+        tied = (ties - repeats > TUNED.most_ties * (1 - repeats)) | (repeats > TUNED.most_repeats)
         if tied.any():
-            quantum = _least(self.table["gap"] * self.span, self.active)
-            tied &= self.high > 2 * quantum**2
-        return self.varied & (across(tied | two_values) >= across(self.active))
+            tied &= bands.ROUGHNESS @ self.power > _least(gap * self.span, self.active) ** 2
+        return self.varied & (tied | (gap == 1) | ~self.active).all(1)
 
     @cached_property
-    def bars(self) -> np.ndarray:
-        """Those along two opposite sides that are all of one brightness, as in a letterbox."""
-        means, spans = (across(a).reshape(-1, *self.cells) for a in (self.mean, self.span))
-        plain = (abs(means - means[:, :, :1, :1]) <= 0.1 * spans) & (spans < 0.06)
-        found = np.zeros(plain.shape, bool)
-        for axis, along in ((2, 3), (3, 2)) if plain[:, :, -1, -1].any() else ():
-            lines = plain.all(along, keepdims=True)
-            both = lines.take([0], axis) & lines.take([-1], axis)
-            found |= lines & both & ~lines.all(axis, keepdims=True)
-        return found.reshape(self.varied.shape)
+    def padded(self) -> np.ndarray:
+        """Those whose equal neighbours all lie at the lowest value, as at an object's rim."""
+        return self.typical(self.at_ends[0]) > self.averaged("ties")
+
+    @cached_property
+    def are_mostly_drawn(self) -> np.ndarray:
+        drawn, inside = mean(self.drawn & ~self.padded, self.varied), mean(~self.drawn, self.varied)
+        return np.asarray((drawn > TUNED.mostly_drawn) | (inside < TUNED.least_inside))
 
     @cached_property
     def at_ends(self) -> tuple[np.ndarray, np.ndarray]:
         """The share of each tile and channel that lies at the lowest, and the highest, of all."""
-        top, alone = self.low + self.span, 2 / (self.survey.tall * self.survey.wide)
+        top, alone = self.low + self.span, 2 / self.area
         lowest, highest = _least(self.low, self.active), -_least(-top, self.active)
-        at_low = np.fmax(self.table["at_low"] - alone, 0) * (self.low == lowest)
+        at_low = np.fmax(self.column("at_low") - alone, 0) * (self.low == lowest)
         at_top = top >= highest - 1e-9 * abs(highest)
-        return at_low, np.fmax(self.table["at_high"] - alone, 0) * at_top
+        return at_low, np.fmax(self.column("at_high") - alone, 0) * at_top
 
     @cached_property
     def clipped(self) -> np.ndarray:
-        return across(self.at_ends[0] + self.at_ends[1])
+        return self.typical(self.at_ends[0] + self.at_ends[1])
 
-    def padded(self, pooled_variance: np.ndarray) -> np.ndarray:
-        """Tiles that lie partly in padding: one value, far under all that is measured."""
-        low = across(self.low)
-        touching = self.varied & (low <= quantile(low, self.varied, 0)[:, None])
-        others = quantile(low, self.varied & ~touching, 0)[:, None]
-        under = (others - low).clip(0) ** 2 * self.balance.sum(1, keepdims=True)
-        few = mean(touching, self.varied)[:, None] < 0.5  # Or that value is the ink of a drawing.
-        return touching & few & (under > 100 * pooled_variance)
+    @cached_property
+    def natural(self) -> np.ndarray:
+        """Those that are not drawn, nor padded with copies where others are not."""
+        among = self.varied & ~self.drawn
+        return among & (self.repeats <= quantile(self.repeats, among, 0.25)[:, None] + 0.15)
 
-    def unclipped(self, among: np.ndarray, bottom: bool = True) -> np.ndarray:
-        """Without the tiles that are clipped, unless hardly any others are left."""
-        clipped = self.clipped if bottom else across(self.at_ends[1])
-        limits = np.fmax(3 * quantile(clipped, among, 0.1), MOST_CLIPPED)
-        return among & (clipped <= limits[:, None])
+    @cached_property
+    def usable(self) -> np.ndarray:
+        return self.unclipped(self.clipped)
 
-
-def _weighed(rings: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    return (rings.reshape(-1, RINGS) @ weights).reshape(rings.shape[:-1])
+    def unclipped(self, clipped: np.ndarray) -> np.ndarray:
+        """The natural tiles without those that are clipped, unless hardly any others are left."""
+        limits = np.fmax(3 * quantile(clipped, self.natural, 0.1), TUNED.most_clipped)
+        return self.natural & (clipped <= limits[:, None])
 
 
 def _least(values: np.ndarray, among: np.ndarray) -> np.ndarray:
-    """Over the tiles, for each item and channel. NumPy is quick only along the last axis."""
-    chosen = np.ascontiguousarray(np.where(among, values, np.inf).swapaxes(1, 2))
-    return chosen.min(2)[:, None]
+    return np.where(among, values, np.inf).min(2, keepdims=True)

@@ -11,7 +11,10 @@ from ..noise.measurements import varies
 from . import presets
 from .presets import Method
 
-FEWEST_SLICES = 5
+FEWEST_SLICES, LEAST_SIDE = 5, 16
+
+STEERING = frozenset({"strength", "chroma_strength", "remove_outliers"})
+"""The settings that hold for any method. The others are those of the filter on noisy patches."""
 
 
 class Request(NamedTuple):
@@ -29,6 +32,8 @@ class Request(NamedTuple):
     sigma_channels: int = 0
     thin: bool = False
     """Whether a volume has so few slices that a cube would be mostly their mirror images."""
+    tiny: bool = False
+    """Whether an image is smaller than a patch of the cosine estimate."""
 
     @property
     def follows(self) -> bool:
@@ -52,22 +57,32 @@ def filtered_channels(rows: np.ndarray) -> np.ndarray:
     return (rows["channel_sigma"] > 0) | (rows["sigma"] == 0)[:, None]
 
 
+def shrinks(request: Request, rows: np.ndarray) -> np.ndarray:
+    """By item. A caller who gives a guide, or any setting of the filter, gets the filter alone."""
+    untouched = not request.guide_channels and STEERING.issuperset(dict(request.settings))
+    wanted = presets.shrinks(request.preset, rows, bool(request.sigma_channels))
+    return wanted & (untouched and not request.tiny)
+
+
 def structures(request: Request, rows: np.ndarray) -> np.ndarray:
     """A row of integers for each item. Those with equal rows can share a plan."""
     filtered = filtered_channels(rows)
     gray = np.broadcast_to(request.guide_channels or filtered.sum(1), len(rows)) == 1
     radii = presets.radii(request.preset, rows, gray, request.stack)
     given = dict(request.settings)
-    chosen = [radii[name] for name in radii if name not in given]
-    return np.column_stack(
-        [rows["kind"], rows["holes"], rows["sigma"] > 0, varies(rows), filtered, *chosen]
-    )
+    shrinking = shrinks(request, rows)
+    chosen = [np.where(shrinking, -1, radii[name]) for name in radii if name not in given]
+    switches = rows["kind"], rows["holes"], rows["outliers"], rows["sigma"] > 0, varies(rows)
+    return np.column_stack([*switches, filtered, *chosen])
 
 
 def method_for(request: Request, rows: np.ndarray) -> Method:
     """For items that share a structure."""
     compared = request.guide_channels or int(filtered_channels(rows)[0].sum())
-    preset = presets.look_up(request.preset, rows, compared, request.stack)
+    if shrinks(request, rows)[0]:
+        preset = presets.with_shrinkage(request.preset, rows, request.stack)
+    else:
+        preset = presets.look_up(request.preset, rows, compared, request.stack)
     given, sigma = dict(request.settings), rows["sigma"]
     if not sigma[0]:
         preset, sigma = replace(preset, h=0.0, prune=math.inf, refinement=None), np.ones(len(rows))

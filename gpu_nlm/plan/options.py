@@ -60,6 +60,8 @@ class Options:
     strength: float = 1.0
     dtype: str | None = None
     mosaic: bool | str = "auto"
+    remove_outliers: bool = False
+    chroma_strength: float = 1.0
 
     @property
     def axes(self) -> tuple[int | str | None, int | None, int | None]:
@@ -95,10 +97,11 @@ class Options:
                 listed = ", ".join(map(repr, choices))
                 raise ValueError(f"Unknown {name} {value!r}. Choose from {listed}.")
         for name, check in _CHECKS.items():
-            if getattr(self, name) is not None or name in ("strength", "mosaic"):
+            if getattr(self, name) is not None or name in _NEVER_UNSET:
                 object.__setattr__(self, name, check(name, getattr(self, name)))
 
 
+_NEVER_UNSET = ("strength", "chroma_strength", "remove_outliers", "mosaic")
 NAMES_OF_OPTIONS = frozenset(field.name for field in fields(Options))
 _SETTINGS = tuple(field.name for field in fields(Method) if field.name in NAMES_OF_OPTIONS)
 
@@ -197,6 +200,8 @@ def _mosaic(name: str, value: Any) -> bool | str:
 
 _CHECKS: dict[str, Any] = {
     "strength": _strength,
+    "chroma_strength": _strength,
+    "remove_outliers": _flag,
     "dtype": _dtype,
     "mosaic": _mosaic,
     "sigma": _sigma,

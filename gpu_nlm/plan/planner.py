@@ -9,7 +9,7 @@ from .method import Request, method_for, structures
 from .steps import Group
 
 CACHED_CALLS = 128
-CACHED_BYTES = 2**16
+CACHED_BYTES = 2**18
 """Larger tables of measurements, of some hundreds of items, are planned anew each time."""
 
 

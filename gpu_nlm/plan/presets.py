@@ -8,6 +8,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..backends.actions import WHOLE_IMAGE, Radii
+from ..noise.measurements import correlated, varies
+from .shrinking import SHRINKING
 from .tuned import TABLES
 
 Strength: TypeAlias = Any
@@ -36,6 +38,27 @@ class Refinement:
 
 
 @dataclass(frozen=True)
+class Shrinkage:
+    """A cosine estimate, which the filter then refines. docs/settings.md describes the stages."""
+
+    shifts: int
+    threshold: Strength
+    """In variances of the noise, for a coefficient's energy with that of its neighbours."""
+    chroma: Strength
+    """A factor on it for colour differences."""
+    tilt: Strength
+    """How much harder the finer waves are shrunk, as in a Refinement."""
+    floor: Strength
+    """The share of the noise's variance that every frequency is taken to have."""
+    blotches: Strength
+    """The share of the coarse noise in the brightness that colours are taken to have."""
+    kept: Strength
+    """The share of what was removed that the filter is given back."""
+    wiener: Strength = 0.0
+    """The strength of a Wiener step between the two, or 0 for none."""
+
+
+@dataclass(frozen=True)
 class Method:
     """Every setting of the filter. Strengths are multiples of sigma, so they hold in any units."""
 
@@ -56,6 +79,7 @@ class Method:
     locality: Strength = 0.0
     adapt: str | None = None
     refinement: Refinement | None = None
+    shrinkage: Shrinkage | None = None
     least_center: Strength = 0.0
     """The least that a centre weight of "max" can be, so that a patch with no match is spared."""
     frames: int = 0
@@ -64,9 +88,12 @@ class Method:
     """A factor on how far patches in those frames may differ."""
     strength: float = 1.0
     """Under 1, the share of the change that is made. Over 1, a factor on h, prune and the rest."""
+    chroma_strength: float = 1.0
+    remove_outliers: bool = False
 
     @property
     def does_nothing(self) -> bool:
+        """But for removing outliers."""
         return (
             not self.strength or not np.any(self.h) or not any((*self.search_radius, self.frames))
         )
@@ -90,6 +117,18 @@ FRAMES = 2
 
 FOLLOWED = {"fast": 4, "balanced": 6, "best": 6}
 """The frames that these presets take instead, unless the caller defines the window."""
+
+HEAVY = {"fast": 30.0, "balanced": 30.0, "best": 1000.0}
+"""White noise is heavy over this sigma, where the picture's own range is 255."""
+
+SHRINKING_SHAPES = {"fast": (4, 2), "balanced": (8, 5), "best": (16, 7)}
+"""The tilings of the cosine estimate, and the search radius of the pass after it."""
+
+FAINT = (7.0, 14.0)
+"""Likewise, from where correlated noise is faint to where it is loud."""
+
+DROWNING = (17.0, 25.0)
+"""And where it grows so loud that little fine detail is left to spare."""
 
 BROAD = 0.3
 """Noise with more correlation than this gets a larger patch and window."""
@@ -124,6 +163,58 @@ def look_up(preset: str, rows: np.ndarray, channels: int, third_axis: str | None
     if preset == "texture":
         return replace(method, h=SPARSE_ITERATED_H, iterations=14, search="tree", overlap=0.25)
     return method
+
+
+def shrinks(preset: str, rows: np.ndarray, mapped: bool) -> np.ndarray:
+    """By item, whether the preset starts from a cosine estimate: for correlated or heavy noise.
+
+    Under lighter white noise the filter alone is as good, and better on text and patterns.
+    """
+    if preset not in SHRINKING:
+        return np.zeros(len(rows), bool)
+    # Its patches are too large for a region of white noise beside a quiet one.
+    heavy = (_loudness(rows) > HEAVY[preset]) & ~(varies(rows) | mapped)
+    return (correlated(rows) | heavy) & (rows["sigma"] > 0)
+
+
+def _loudness(rows: np.ndarray) -> np.ndarray:
+    """The level, where the picture's own range counts as 255 if that was measured and is less."""
+    return np.asarray(
+        rows["level"]
+        * (rows["data_range"] / np.where(rows["spread"], rows["spread"], np.inf)).clip(1)
+    )
+
+
+def with_shrinkage(preset: str, rows: np.ndarray, third_axis: str | None) -> Method:
+    """For items that `shrinks` holds for. Its settings blend the three rows of a table.
+
+    Faint correlated noise is what a camera or a scanner has left after smoothing, which it does
+    most where the picture is flat and the noise was measured. So that is filtered harder.
+    """
+    broad, loud = (
+        np.interp(rows["correlation"], (0, BROAD), (0, 1)),
+        np.interp(_loudness(rows), FAINT, (0, 1)),
+    )
+    shares = {"white": 1 - broad, "faint": broad * (1 - loud), "loud": broad * loud}
+    table = SHRINKING[preset]
+    numbers = {
+        name: sum(shares[row] * table[row][name] for row in table) for name in table["white"]
+    }
+    harder = 1 + broad * np.interp(_loudness(rows), DROWNING, (0, 0.25))
+    numbers["threshold"], numbers["h"] = numbers["threshold"] * harder, numbers["h"] * harder
+    shifts, window = SHRINKING_SHAPES[preset]
+    h, center, falloff = (numbers.pop(name) for name in ("h", "center", "falloff"))
+    if third_axis:  # It brings candidates of its own.
+        window = (window + 1) // 2
+    return Method(
+        *_radii(1, window, third_axis),
+        h,
+        aggregation="pixelwise" if preset == "fast" else "patchwise",
+        subtract_noise=False,
+        falloff=falloff,
+        least_center=center,
+        shrinkage=Shrinkage(shifts, **numbers),
+    )
 
 
 def radii(
@@ -171,17 +262,12 @@ def _numbers(
     return numbers
 
 
-def blotchiness(rows: np.ndarray) -> np.ndarray:
-    """From 0 to 1, how much the noise is like a camera's: correlated, and shared by channels."""
-    return np.interp(rows["channel_correlation"], (0.15, 0.4), (0, 1))
-
-
 def _for_correlated(method: Method, rows: np.ndarray) -> Method:
     """A patch of correlated noise has few free samples, so distances and norms scatter more."""
     h = 1 + rows["correlation"] * (H_GROWTH + SHARED_H_GROWTH * rows["channel_correlation"])
     prune = 1 + rows["correlation"] * PRUNE_GROWTH
     if later := method.refinement:
-        later = replace(later.harder(1 - 0.12 * blotchiness(rows)), last_h=later.last_h * h)
+        later = replace(later, last_h=later.last_h * h)
     return replace(method, h=method.h * h, prune=method.prune * prune, refinement=later)
 
 

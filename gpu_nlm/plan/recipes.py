@@ -5,15 +5,26 @@ from dataclasses import replace
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ..backends.actions import Conversion, Follow, Level, Load, Radii, Store, channel_strengths
-from ..noise.measurements import varies
+from ..backends.actions import (
+    Conversion,
+    Despike,
+    Level,
+    Load,
+    Radii,
+    Store,
+    channel_strengths,
+)
+from ..noise import bands
+from ..noise.measurements import spectra, varies
 from ..noise.model import KINDS
 from .adapting import adapted
 from .draft import Draft
+from .frames import along_the_motion
 from .method import Request, filtered_channels
-from .presets import Method, blotchiness
+from .presets import Method
 from .stages import Stages
 from .steps import Buffer, Group
+from .tuned import TABLES
 
 Converting = tuple[Conversion, np.ndarray]
 """A conversion and its strengths."""
@@ -22,9 +33,19 @@ SPARED = 0.25
 """Under a map of sigma, the variance that filtering leaves, as a share of the noise around."""
 
 
+HOT = (3.5, 0.5)
+"""With `remove_outliers`, how far outside its neighbours' range a pixel is one: in sigmas, and in
+those ranges."""
+SURELY_HOT = (5.0, 1.0)
+"""The same for those that are only kept out of the filter's way."""
+LEAST_HOT = 0.02
+"""In place of a smaller sigma, this share of the data's range."""
+
+
 def write(request: Request, method: Method, rows: np.ndarray) -> Group:
     draft, image = Draft(len(rows)), Buffer("image", request.channels)
-    if method.does_nothing:
+    removes_outliers = method.remove_outliers and method.strength > 0
+    if method.does_nothing and not removes_outliers:
         unchanged = channel_strengths(len(rows), image.channels)
         return draft.finish(Store(Conversion(())), unchanged, image, None, None, None)
 
@@ -34,15 +55,20 @@ def write(request: Request, method: Method, rows: np.ndarray) -> Group:
         draft,
         sigma=sigma / unit,
         pedestal=((rows["guide_pedestal"] - rows["zero"]) / unit).clip(-(2.0**30), 2.0**30),
-        correlation=rows["correlation"],
-        least_power=0.1 + 1.3 * blotchiness(rows),
-        unit=np.where(sigma, sigma, 1) / unit * max(method.strength, 1),
+        spectra=_of_planes(spectra(rows), conversion),
+        still_spectra=_of_planes(rows["still_spectrum"], conversion),
+        unit=np.where(sigma, sigma, 1) / unit,
     )
+    # A cosine transform sees a whole patch at once, where the filter sees only its small one.
+    reach = method.patch_radius
+    if method.shrinkage:
+        reach = (3, 3, 3) if method.patch_radius[0] else (0, 7, 7)
     if rows["holes"][0]:
         mask = Buffer("mask", request.mask_channels) if request.mask_channels else None
         plain, scaling = _scaling(evening)
+        scaling["weight"] = filtered_channels(rows)
         masked = draft.add("masked", image.channels + 1, Load(plain, True), scaling, image, mask)
-        filled = _filled(draft, masked, method.patch_radius)
+        filled = _filled(draft, masked, reach)
         noisy = _evened(draft, "noisy", filled, evening)
         stages = replace(stages, valid=masked, masked={filled: masked})
     else:
@@ -57,45 +83,77 @@ def write(request: Request, method: Method, rows: np.ndarray) -> Group:
         local = _levelled(draft, noisy, rows)
     if local:
         variance = draft.apply("variance", 1, "variance", local)
-        variance = draft.blur("variance", variance, method.patch_radius)
+        variance = draft.blur("variance", variance, reach)
         stages = replace(stages, scale=draft.apply("scale", 1, "scale", variance))
 
-    if not sigma[0]:
-        method = replace(method, adapt=None)
-    change = (_followed if method.frames else _filtered)(stages, method, noisy)
+    values = noisy
+    if removes_outliers or (rows["outliers"][0] and request.preset in TABLES):
+        values = _despiked(stages, noisy, conversion, rows, removes_outliers)
+    if method.does_nothing:
+        change = draft.mix("change", (0, noisy))
+    else:
+        change = _steered(
+            stages, method if sigma[0] else replace(method, adapt=None), values, conversion
+        )
     if local:
         around = stages.scale
-        if not request.sigma_channels and method.aggregation == "patchwise":
+        if (
+            not request.sigma_channels
+            and method.aggregation == "patchwise"
+            and not method.shrinkage
+        ):
             # A measured border is ragged, and the patches that cover a pixel see twice as far.
             wider = draft.blur("wider", variance, method.patch_radius)
             around = draft.apply("around", 1, "scale", wider)
         reads = change, local, around
         change = draft.apply("spared", change.channels, "spare", *reads, k=(SPARED,))
-    if method.strength < 1:
-        change = draft.mix("gentler", (method.strength, change))
+    if removes_outliers:
+        change = draft.mix("without_outliers", (1, values), (-1, noisy), (1, change))
     loaded = noisy if conversion.stabiliser else None
     return draft.finish(Store(conversion), strengths, image, change, loaded, stages.valid)
 
 
+def _of_planes(opponent: np.ndarray, conversion: Conversion) -> np.ndarray:
+    if conversion.opponent:
+        return opponent
+    return opponent.mean(1, keepdims=True).repeat(len(conversion.channels), 1)
+
+
+def _despiked(
+    stages: Stages, noisy: Buffer, conversion: Conversion, rows: np.ndarray, for_good: bool
+) -> Buffer:
+    """The change is found on these, so an outlier leaves no noise around it even where it stays."""
+    sigmas, ranges = HOT if for_good else SURELY_HOT
+    least = 0 if conversion.stabiliser else LEAST_HOT * rows["data_range"] / rows["unit"]
+    strengths = np.zeros((len(rows), 3))
+    strengths[:, 0], strengths[:, 1] = sigmas * np.maximum(stages.sigma, least), ranges
+    action = Despike(together=conversion.opponent)
+    return stages.draft.add("despiked", noisy.channels, action, strengths, noisy, stages.scale)
+
+
+def _steered(stages: Stages, method: Method, noisy: Buffer, conversion: Conversion) -> Buffer:
+    """The change at the caller's strengths. Colours that are filtered harder get their own run."""
+    strengths = [
+        method.strength,
+        method.strength * (method.chroma_strength if conversion.opponent else 1),
+    ]
+    changes = {}
+    for factor in dict.fromkeys(max(strength, 1) for strength in strengths):
+        harder = replace(stages, unit=stages.unit * factor)
+        if method.frames:
+            own = replace(method, tolerance=method.tolerance * factor)
+            changes[factor] = along_the_motion(harder, own, noisy, _filtered)
+        else:
+            changes[factor] = _filtered(harder, method, noisy)
+    (share, change), of_colours = terms = [(min(s, 1), changes[max(s, 1)]) for s in strengths]
+    if of_colours != terms[0]:
+        shares, buffers = zip(*terms, strict=True)
+        return stages.draft.apply("recoloured", change.channels, "recolour", *buffers, k=shares)
+    return stages.draft.mix("gentler", (share, change)) if share < 1 else change
+
+
 def _filtered(stages: Stages, method: Method, noisy: Buffer) -> Buffer:
     return adapted(stages, method, noisy) if method.adapt else stages.change(method, noisy)
-
-
-def _followed(stages: Stages, method: Method, noisy: Buffer) -> Buffer:
-    """Frames are averaged along the motion, and then each is filtered for the noise that is left.
-
-    So where no other frame matches, the result is that of the frame alone.
-    """
-    draft, strengths = stages.draft, np.zeros((stages.draft.rows, 3))
-    strengths[:, 0], strengths[:, 1] = stages.sigma, method.tolerance * max(method.strength, 1)
-    reads = noisy, noisy, stages.valid, stages.scale
-    followed = draft.add("followed", noisy.channels + 1, Follow(method.frames), strengths, *reads)
-    if not any(method.search_radius):
-        return draft.mix("change", (0, noisy), (1, followed))
-    averaged = draft.mix("averaged", (1, noisy), (1, followed))
-    if stages.guide is None:  # A guide's own noise is as it was.
-        stages = replace(stages, scale=draft.apply("scale", 1, "rescale", followed, stages.scale))
-    return draft.mix("both", (1, _filtered(stages, method, averaged)), (1, followed))
 
 
 def _evening(request: Request, method: Method, rows: np.ndarray) -> Converting:
@@ -103,7 +161,8 @@ def _evening(request: Request, method: Method, rows: np.ndarray) -> Converting:
     filtered = filtered_channels(rows)[0]
     channels, kind = tuple(np.flatnonzero(filtered).tolist()), KINDS[rows["kind"][0]]
     stabiliser = kind if kind != "gaussian" and rows["sigma"][0] else None
-    opponent = bool(method.refinement) and len(channels) == 3 and request.sigma_channels <= 1
+    needs_colours = method.refinement or method.shrinkage or method.chroma_strength != 1
+    opponent = bool(needs_colours) and len(channels) == 3 and request.sigma_channels <= 1
 
     unit, pedestal = rows["unit"][:, None], rows["pedestal"][:, None]
     strengths = channel_strengths(len(rows), request.channels, pedestal=pedestal, unit=unit)
@@ -112,16 +171,10 @@ def _evening(request: Request, method: Method, rows: np.ndarray) -> Converting:
         strengths["offset"] = rows["offset"] / unit / unit
     elif stabiliser:
         strengths["gain"] = np.maximum(rows["gain"], 1e-4)
+        strengths["offset"] = rows["offset"] / unit
     elif rows["sigma"][0]:
         own = rows["channel_sigma"][:, filtered]
         strengths["weight"][:, filtered] = rows["sigma"][:, None] / own
-    if opponent:
-        # Noise that the channels share ends up in the brightness. What is left in the colours is
-        # broad and blotchy, and more than its variance would suggest.
-        shared = rows["channel_correlation"]
-        colours = np.maximum(1 - shared, 0.5) * (1 + 2.6 * blotchiness(rows))
-        variances = np.column_stack([1 + 2 * shared, colours, colours])
-        strengths["colour"][:, filtered] = variances**-0.5
     return Conversion(channels, stabiliser, opponent), strengths
 
 
@@ -197,6 +250,8 @@ def _levelled(draft: Draft, noisy: Buffer, rows: np.ndarray) -> Buffer:
     grid = np.stack([own, around.min((4, 5, 6, 7)), around.max((4, 5, 6, 7))], -1)
     in_planes = np.where(rows["kind"] == KINDS.index("gaussian"), rows["sigma"] / rows["unit"], 1)
     level = Level(tuple(rows["extent"][0].tolist()))
+    # The step compares the cells with mixed differences, which correlated noise has less of.
+    in_planes = in_planes * np.sqrt(spectra(rows).mean(1) @ bands.ROUGHNESS)
     grid *= in_planes[:, None, None, None, None] ** 2
     backdrop = np.broadcast_to(rows["backdrop"][:, None, None, None, None], (*own.shape, 1))
     sigma = draft.add("level", 1, level, np.concatenate([grid, backdrop], -1), noisy)

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..backends.actions import Filter, Radii, Tree, Wiener, cosines, weighting
+from ..backends.actions import Filter, Radii, Tree, Wiener, weighting
 from .draft import Draft
-from .presets import Method, Refinement
+from .presets import Method, Refinement, Shrinkage
+from .spectra import by_coefficient, widened
 from .steps import Buffer
 
 Pass = tuple[Filter | Tree, np.ndarray]
@@ -23,9 +24,10 @@ class Stages:
     sigma: np.ndarray
     pedestal: np.ndarray
     """What was taken off the planes that are compared."""
-    correlation: np.ndarray
-    least_power: np.ndarray
-    """The least factor of the noise's variance that any frequency is taken to have."""
+    spectra: np.ndarray
+    """Of the noise, by row, plane and band, as multiples of sigma^2."""
+    still_spectra: np.ndarray
+    """The part of them that is the same in every frame."""
     unit: np.ndarray
     """What a method's strengths are multiples of: sigma, unless that is 0."""
     guide: Buffer | None = None
@@ -36,6 +38,8 @@ class Stages:
     """Values, and the same with their holes zeroed and `valid` after them."""
 
     def change(self, method: Method, noisy: Buffer) -> Buffer:
+        if method.shrinkage:
+            return self._shrunk(method, method.shrinkage, noisy)
         first = self._first_pass(method)
         change = self._filtered(first, self.guide or noisy, noisy)
         if method.iterations > 1 or method.step is not None:
@@ -96,6 +100,27 @@ class Stages:
             moved = self.draft.mix("moved", (1 - step, moved), (step, change))
         return moved
 
+    def _shrunk(self, method: Method, shares: Shrinkage, noisy: Buffer) -> Buffer:
+        """Noise that is correlated or heavy hides which patches match, so it is shrunk first."""
+        mix, solid = self.draft.mix, method.patch_radius[0] > 0
+        expected = replace(self, spectra=widened(self.spectra, shares))
+        sharp = Wiener(8 if solid else 16, 2, solid, shares.shifts, pooled=True)
+        noise = expected._noise(sharp, np.sqrt(shares.threshold), shares.tilt)
+        if noisy.channels == 3:
+            noise[:, 1:] *= shares.chroma[:, None, None, None]
+        change = self.draft.add("shrunk", noisy.channels, sharp, noise, noisy, noisy, self.scale)
+        if np.any(shares.wiener):  # Its patches are smaller, so its errors are others.
+            gentle, pilot = Wiener(8, solid=solid), mix("pilot", (1, noisy), (1, change))
+            noise = expected._noise(gentle, shares.wiener, shares.tilt)
+            wiener = self.draft.add(
+                "wiener", noisy.channels, gentle, noise, pilot, noisy, self.scale
+            )
+            change = mix("shrunk", (0.5, change), (0.5, wiener))
+        taken = 1 - shares.kept
+        guide, values = (mix("estimate", (1, noisy), (share, change)) for share in (1, taken))
+        filtered = self._filtered(self._first_pass(method), guide, values)
+        return mix("refined", (taken, change), (1, filtered))
+
     def _refined(self, method: Method, shares: Refinement, noisy: Buffer, first: Buffer) -> Buffer:
         """The filter finds repeats and the cosine transform finds waves, so their errors differ.
 
@@ -128,18 +153,12 @@ class Stages:
 
     def _noise(self, wiener: Wiener, strength: Any, tilt: Any) -> np.ndarray:
         """Pictures have less in their finer waves, so with a tilt those are shrunk harder."""
-        noise = np.maximum(_spectrum(wiener.size, self.correlation), self.least_power[:, None])
-        noise *= np.exp(np.multiply.outer(tilt, np.arange(wiener.size) / wiener.size - 0.25))
-        return noise * np.maximum(strength * self.unit, 1e-15)[:, None]
+        slope = np.exp(np.multiply.outer(tilt, np.arange(wiener.size) / wiener.size - 0.25))
+        along = slope * np.maximum(strength * self.unit, 1e-15)[:, None]
+        noise = by_coefficient(self.spectra, wiener.size)
+        return noise * along[:, None, :, None] * along[:, None, None]
 
 
 def _falloff(share: Any, window: Radii) -> np.ndarray:
     """The same width on every axis where the window is a cube; never under that on a short one."""
     return np.multiply.outer(share, [max(radius, min(window[1:]), 1) for radius in window])
-
-
-def _spectrum(size: int, correlation: np.ndarray) -> np.ndarray:
-    """For each row, and each cosine along an axis, its factor of the noise's variance."""
-    lags = abs(np.subtract.outer(np.arange(size), np.arange(size)))
-    basis = cosines(size)
-    return ((basis @ correlation[:, None, None] ** (lags**1.5)) * basis).sum(2)

@@ -10,7 +10,7 @@ from ..arrays.borrowing import borrow, device_of, is_masked
 from ..arrays.layout import Layout
 from ..arrays.memory import is_lazy, library_of, to_host
 from ..backends.interface import Array
-from ..plan.method import FEWEST_SLICES, Request
+from ..plan.method import FEWEST_SLICES, LEAST_SIDE, Request
 from ..plan.options import Options
 from ..plan.presets import FRAMES
 from . import mosaics
@@ -92,8 +92,9 @@ def _request(options: Options, axes: Layout, arrays: dict[str, Array]) -> Reques
     names = ("image", "guide", "mask", "sigma")
     image, guide, mask, sigma = (arrays[n].shape[1] if n in arrays else 0 for n in names)
     thin = third_axis == "volume" and arrays["image"].shape[2] < FEWEST_SLICES
-    given_settings = tuple(settings.items())
-    return Request(options.preset, given_settings, third_axis, image, guide, mask, sigma, thin)
+    tiny = min(arrays["image"].shape[3:]) < LEAST_SIDE
+    channels = image, guide, mask, sigma
+    return Request(options.preset, tuple(settings.items()), third_axis, *channels, thin, tiny)
 
 
 def _planar_sigma(foreign: Any, image: Array, axes: Layout) -> Array:

@@ -11,6 +11,7 @@ from .. import backends
 from ..arrays import samples
 from ..arrays.memory import is_lazy, on_device, to_host
 from ..backends.interface import Array, Backend, callers_level
+from ..backends.statistics import PERIODS
 from ..noise import estimate, measurements, sampling
 from ..noise.model import KINDS, NoiseModel
 from . import mosaics
@@ -43,6 +44,10 @@ def measure(call: Call, backend: Backend | None = None) -> np.ndarray:
         rows = _given(call)
         rows["holes"] = has_holes(call.arrays, options.check_finite)
         _set_scales(rows, data_range, None if data_range else _spread(call, rows), options.h)
+
+    if not surveyed and rows["holes"].any() and (missing := _missing_channels(call)).any():
+        rows = rows.copy()
+        rows["channel_sigma"] *= ~missing
 
     # A device or Dask array is sampled only where the call has had to look at it anyway.
     looked = data_range is None or options.sigma is None or "sigma" in call.arrays
@@ -82,14 +87,13 @@ def estimated(call: Call, backend: Backend | None, pooled: bool) -> tuple[np.nda
             image, mask = to_host(image), mask if mask is None else to_host(mask)
     elif backend is None or is_lazy(image):
         backend = backends.on_host(options.threads)
-    subject = sampling.Subject(
-        call.request.third_axis == "time", call.is_mosaic, pooled, call.last_frame
-    )
+    in_time, period = call.request.third_axis == "time", PERIODS[0] if call.is_mosaic else 1
+    subject = sampling.Subject(in_time, period, pooled, call.last_frame)
     finite = options.check_finite and image.dtype.kind == "f" and mask is None and not pooled
     sample = sampling.take(backend, image, mask, subject, finite)
     may_be_mosaic = options.mosaic == "auto" and call.request.third_axis != "volume"
-    if may_be_mosaic and estimate.is_mosaic(sample):
-        sample = sampling.take(backend, image, mask, subject._replace(mosaic=True), finite)
+    if may_be_mosaic and (period := estimate.period(sample)) > 1:
+        sample = sampling.take(backend, image, mask, subject._replace(period=period), finite)
     kind = options.noise if isinstance(options.noise, str) else None
     return estimate.fit(sample, kind, call.zero), sample.finite
 
@@ -101,6 +105,20 @@ def has_holes(arrays: dict[str, Array], check_finite: bool) -> bool:
     if not check_finite or image.dtype.kind != "f":
         return False
     return is_lazy(image) or not all(map(math.isfinite, samples.extremes(image)))
+
+
+def _missing_channels(call: Call) -> np.ndarray:
+    """Those with no pixel that takes part, unless all are so. They must not make holes in the rest.
+
+    A mask on a device is not looked at, as that would be the call's only wait.
+    """
+    image, mask = call.arrays["image"], call.arrays.get("mask")
+    missing = np.zeros(image.shape[1], bool)
+    if image.shape[1] > 1 and isinstance(mask, np.ndarray) and mask.shape[1] > 1:
+        missing[:] = ~mask.any((0, 2, 3, 4))
+    elif image.shape[1] > 1 and mask is None:
+        missing[:] = np.isnan(next(samples.tiles(image, None, 2**14))).all((0, 1, 3, 4))
+    return missing & ~missing.all()
 
 
 def _channels(call: Call) -> int:
@@ -223,6 +241,7 @@ def _set_scales(
         # On a coarse grid, so that a hot pixel, which nudges the spread, changes nothing.
         level = (telling / extent * 255).clip(1e-6, 1e6)
         rows["level"] = 30 * 2 ** (np.rint(8 * np.log2(level / 30)) / 8)
+    rows["data_range"] = extent
     # A power of two scales without rounding, but a stabiliser works in sigmas.
     size = np.where(sigma, sigma, np.minimum(h or 1.0, extent))
     power = np.ldexp(0.5, np.frexp(size)[1])

@@ -7,7 +7,18 @@ import numpy as np
 
 from ..arrays.memory import library_of
 from ..backends import trees
-from ..backends.actions import Action, Blur, Filter, Follow, Formula, Level, Load, Tree, Wiener
+from ..backends.actions import (
+    Action,
+    Blur,
+    Despike,
+    Filter,
+    Follow,
+    Formula,
+    Level,
+    Load,
+    Tree,
+    Wiener,
+)
 from ..backends.interface import Array, Backend, Clip, Place, Planes, Tick
 from ..plan.steps import Buffer, Group, Plan
 
@@ -92,6 +103,8 @@ def _run_step(
             return backend.shrink(action, strengths, place, Planes(*reads))
         case Blur():
             return backend.blur(action, *reads)
+        case Despike():
+            return backend.despike(action, strengths, *reads)
         case Level():
             return backend.level(action, strengths, place, *reads)
         case Tree():

@@ -8,6 +8,8 @@ import pytest
 import gpu_nlm
 from gpu_nlm import denoise
 from gpu_nlm.backends import cuda
+from gpu_nlm.backends.statistics import TILE
+from gpu_nlm.noise.sampling import MOST_TILES
 
 from ..images import SMALL, assert_close, noisy
 
@@ -85,7 +87,7 @@ def test_a_batch_takes_as_many_launches_as_one_image(machine):
 def test_only_statistics_leave_the_device(machine):
     image = noisy((700, 900)).astype("f4")
     model = gpu_nlm.estimate_noise(cuda.cupy().asarray(image))
-    assert machine.counts["downloaded"] <= image.nbytes / 20
+    assert machine.counts["downloaded"] <= 1.1 * MOST_TILES * TILE.itemsize < image.nbytes / 5
     assert model.sigma == pytest.approx(gpu_nlm.estimate_noise(image).sigma, rel=1e-5)
 
 

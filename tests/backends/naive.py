@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 from scipy.fft import dctn, idctn
+from scipy.ndimage import convolve
 
 
 def reflect(index, size):
@@ -92,7 +93,10 @@ def naive_wiener(guide, values, noise, wiener):
     for shift in wiener.offsets():
         for corner in itertools.product(*map(range, shift, values.shape - shape + 1, shape)):
             patch = tuple(map(slice, corner, corner + shape))
-            ratio = dctn(guide[patch], norm="ortho") ** 2 / np.outer(noise, noise)
+            ratio = dctn(guide[patch], norm="ortho") ** 2 / noise
+            ratio[0, 0, 0] = 0
+            if wiener.pooled:
+                ratio = convolve(ratio, [[[0.5] * 3, [0.5, 1, 0.5], [0.5] * 3]], mode="constant")
             kept = 1 - 1 / (1 + ratio**2**wiener.sharpness)
             kept[0, 0, 0] = 1
             weight = taper / (kept**2).sum()

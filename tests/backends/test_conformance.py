@@ -186,11 +186,21 @@ WIENERS = {
     "largest, on a tiny image": (Wiener(16, 3), [[310.0] * 16], (1, 1, 1, 1, 3)),
     "tall, and odd": (Wiener(6, 1, shifts=2), [[20.0, 9.0] * 3], (1, 1, 1, 270, 3)),
     "cubes": (Wiener(8, solid=True, shifts=3), [np.linspace(9, 20, 8)], (1, 1, 35, 7, 27)),
+    "pooled": (Wiener(16, 2, shifts=3, pooled=True), [np.linspace(60, 20, 16)], (1, 3, 1, 55, 20)),
+    "pooled cubes": (Wiener(8, 2, True, 2, True), [np.linspace(50, 30, 8)], (2, 2, 9, 7, 10)),
 }
 
 
+def spectra(factors, channels):
+    """They differ by channel, and between y and x."""
+    both = np.einsum(
+        "iv,iu->ivu", factors, np.array(factors) * np.linspace(1, 0.7, len(factors[0]))
+    )
+    return both[:, None] * np.linspace(1, 1.5, channels)[:, None, None]
+
+
 def shrunk(name, wiener, noise, planes, origin=(0, 0, 0)):
-    strengths, place = np.array(noise, order="C"), Place(origin=origin)
+    strengths, place = spectra(noise, planes.values.shape[1]), Place(origin=origin)
     return computed(
         name, lambda on, *held: on.shrink(wiener, strengths, place, Planes(*held)), *planes
     )
@@ -213,11 +223,13 @@ def test_cpu_wiener_step_matches_the_reference_however_the_cells_fill_a_vector(s
     assert_close(shrunk("cpu", *problem, origin), shrunk("numpy", *problem, origin), TOLERANCE)
 
 
-@pytest.mark.parametrize("wiener", [Wiener(4, shifts=5), Wiener(4, 2, solid=True)], ids=str)
+@pytest.mark.parametrize(
+    "wiener", [Wiener(4, shifts=5), Wiener(4, 2, solid=True), Wiener(4, 2, pooled=True)], ids=str
+)
 def test_reference_wiener_step_matches_a_naive_loop(wiener):
     planes, noise = inputs((1, 1, 3, 5, 7), 1), np.array([30.0, 20.0, 25.0, 10.0])
     guide, values = (array[0, 0].astype(float) for array in planes[:2])
-    expected = naive_wiener(guide, values, noise, wiener)
+    expected = naive_wiener(guide, values, spectra([noise], 1)[0, 0], wiener)
     assert_close(values + shrunk("numpy", wiener, [noise], planes)[0, 0], expected, 1e-9)
     scaled = planes._replace(scale=np.full_like(planes.guide, 2))
     assert_close(values + shrunk("numpy", wiener, [4 * noise], scaled)[0, 0], expected, 1e-9)

@@ -24,8 +24,10 @@ CHANNELS = {
     "scale": ((1,), 1),
     "spare": ((3, 3, 1), 3),
     "rescale": ((4, 1), 1),
+    "restore": ((4, 4, 1), 4),
+    "recolour": ((3, 3), 3),
 }
-OPTIONAL = {"mix": 2, "probe": 1, "choose": 2, "rescale": 1}
+OPTIONAL = {"mix": 2, "probe": 1, "choose": 2, "rescale": 1, "restore": 1}
 """How many of the last operands may be absent."""
 
 

@@ -7,17 +7,21 @@ from gpu_nlm import backends
 from gpu_nlm.arrays import samples
 from gpu_nlm.backends.actions import Level
 from gpu_nlm.backends.interface import Place
-from gpu_nlm.backends.statistics import RINGS, TILE, Survey
+from gpu_nlm.backends.statistics import BANDS, TILE, Survey
 
 from ..images import assert_close, noisy
 from .problems import computed
 
 FULL = Survey(16, 16)
 PLACES = np.array(
-    [(z, 3 * n, 5 * n, 1 + n % 2, (1 - 2 * z) * (n > 3)) for z in (0, 1) for n in range(6)],
+    [
+        (z, 3 * n, 5 * n, 1 + n % 2, (1 - 2 * z) * (n > 3), 6 * (n == 2))
+        for z in (0, 1)
+        for n in range(6)
+    ],
     np.int32,
 )
-ONE = np.array([[0, 0, 0, 1, 0]], np.int32)
+ONE = np.array([[0, 0, 0, 1, 0, 0]], np.int32)
 
 
 def surveyed(name, pixels, survey=FULL, places=PLACES, mask=None, finite=False):
@@ -30,6 +34,8 @@ def surveyed(name, pixels, survey=FULL, places=PLACES, mask=None, finite=False):
 def awkward(code):
     pixels = noisy((2, 3, 2, 48, 60)).clip(60, 200)
     pixels[0, 1, 0] = 7
+    pixels[1, 0, :, 4:9] = pixels[1, 0, :, 4:5]
+    pixels[1, 0, ..., 50:54] = pixels[1, 0, ..., 50:51]
     return pixels.astype(code)[..., ::-1]
 
 
@@ -48,17 +54,13 @@ def test_statistics_match_the_reference(backend, code, survey, holes):
     if holes:
         pixels[noisy(pixels.shape, seed=3) % 9 < 1] = np.nan
         pixels[1, 2, 1] = np.inf
-        mask = noisy((2, 2, 2, 48, 60), seed=5) % 9 > 1
+        mask = noisy((2, 3, 2, 48, 60), seed=5) % 9 > 1
     found, expected = (
         surveyed(name, pixels, survey, mask=mask).tiles for name in (backend, "numpy")
     )
     assert (expected["span"] == 0).any()
     for name in TILE.names:
-        # The channels' mean is not exact in floats, so only its smooth statistics must agree.
-        part = np.s_[..., :3] if name in ("gap", "ties", "at_low", "at_high") else ...
-        assert_close(
-            found[name][part], expected[name][part], 1e-6 + 1e-4 * abs(expected[name][part])
-        )
+        assert_close(found[name], expected[name], 1e-6 + 1e-4 * abs(expected[name]))
 
 
 def test_the_statistics_of_a_known_tile(backend):
@@ -66,17 +68,29 @@ def test_the_statistics_of_a_known_tile(backend):
     pixels[..., 5, 5], pixels[..., 10, 9] = 1e9 + 8, 1e9 + 2
     tile = surveyed(backend, pixels, places=ONE).tiles[0, 0, 0]
     kurtosis = (1 + 4.0**-4) / (1 + 4.0**-2) ** 2 * 225 / 4
-    expected = [1e9, 8, 1.25 / 256, 1 / 4, 254 / 256, 1 / 256, 1, 217 / 225, kurtosis, 0]
-    assert tile.tolist()[:-1] == pytest.approx(expected, rel=1e-5)
+    expected = [1e9, 8, 1.25 / 256, 1 / 4, 254 / 256, 1 / 256, 1, 217 / 225, kurtosis, 0, 0]
+    assert tile.tolist()[:-3] == pytest.approx(expected, rel=1e-5)
 
 
-def test_white_noise_has_its_variance_in_every_ring_whatever_ramp_lies_under_it():
-    ramp = np.add.outer(np.arange(16) * 9, np.arange(16) * 4)
-    tiles = surveyed(
-        "cpu", np.random.default_rng(0).normal(ramp, 3, (3000, 1, 1, 16, 16)), places=ONE
-    )[0]
-    variances = (tiles["bands"] * tiles["span"][..., None] ** 2).mean((0, 1, 2))
-    assert variances[:RINGS] == pytest.approx([9] * RINGS, rel=0.04)
+def test_copied_lines_and_periods_are_told(backend):
+    rng = np.random.default_rng(0)
+    doubled, repeating = (
+        rng.random((8, 8)).repeat(2, 0).repeat(2, 1),
+        np.tile(rng.random((6, 6)), (3, 3)),
+    )
+    pixels = np.stack([doubled, repeating[:16, :16], np.tile(rng.random((2, 16)), (8, 1))])
+    tiles = surveyed(backend, pixels[None, :, None], places=ONE).tiles[0, 0]
+    assert tiles["repeats"] == pytest.approx([1 - (7 / 15) ** 2, 0, 0])
+    assert (tiles["aperiodic"] < 0.01).tolist() == [[False, False], [False, True], [False, False]]
+
+
+def test_white_noise_has_its_covariance_in_every_band():
+    first, second, third = np.random.default_rng(0).normal(0, 3, (3, 5000, 1, 16, 16))
+    tiles = surveyed("cpu", np.stack([first, second - first, third], 1), places=ONE).tiles[:, 0]
+    span = tiles["span"][..., None]
+    power, cross = tiles["power"] * span**2, tiles["cross"] * span * np.roll(span, -1, 1)
+    assert_close(power.mean(0)[:, 1:], np.outer([9, 18, 9], np.ones(BANDS - 1)), 0.8)
+    assert_close(cross.mean(0)[:, 1:], np.outer([-9, 0, 0], np.ones(BANDS - 1)), 0.8)
 
 
 @pytest.mark.parametrize("bad", [1, np.nan, -np.inf])

@@ -38,6 +38,7 @@ def test_a_larger_colour_filter_is_refused(tmp_path):
     ("flags", "arguments"),
     [
         (["--strength", 0.5], {"strength": 0.5}),
+        (["--remove-outliers"], {"remove_outliers": True}),
         (["--mosaic"], {"mosaic": True}),
         (["--dtype", "float32"], {"dtype": "f4"}),
     ],
@@ -108,3 +109,24 @@ def test_finding_no_noise_says_what_to_pass(tmp_path):
     said = command("denoise", tmp_path / "in.png", "-o", tmp_path / "out.png").stdout
     assert "no noise found" in said
     assert "--sigma" in said
+
+
+@pytest.mark.parametrize(
+    ("sigma", "flags", "cure"),
+    [
+        (15, [], None),
+        (0.4, [], "give its level with --sigma"),
+        (15, ["--sigma", 1], "raise --sigma"),
+    ],
+)
+def test_removing_almost_nothing_says_what_to_pass(tmp_path, sigma, flags, cure):
+    Image.fromarray(noisy((96, 96), sigma).clip(0, 255).astype("u1")).save(tmp_path / "in.png")
+    said = command("denoise", tmp_path / "in.png", "-o", tmp_path / "out.png", *flags).stdout
+    assert ("Almost nothing was removed" in said) == bool(cure)
+    assert (cure or "sigma") in said
+
+
+def test_chroma_strength_is_a_flag(tmp_path):
+    np.save(tmp_path / "in.npy", image := noisy((30, 30, 3)))
+    command("denoise", tmp_path / "in.npy", "-o", tmp_path / "out.npy", "--chroma-strength", 2)
+    assert np.array_equal(np.load(tmp_path / "out.npy"), denoise(image, chroma_strength=2))

@@ -28,7 +28,7 @@ def step_launches(step, device):
     if isinstance(action, Filter):
         return list(launches.for_filter(action, launches.Reads.of(channels, shared), device))
     if isinstance(action, Wiener):
-        return [launches.for_wiener(action, not shared, channels[2] > 0)]
+        return [launches.for_wiener(action, not shared, channels[2] > 0, device)]
     return list(launches.for_leaves(action.nlm)) if isinstance(action, Tree) else []
 
 

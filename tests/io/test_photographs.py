@@ -150,6 +150,8 @@ def test_lossless_files_keep_their_depth(tmp_path, suffix, bits, samples):
     (source := tmp_path / f"in{suffix}").write_bytes(encode(image, bitspersample=bits, **options))
     sigma, more = 15 * 2 ** (bits - 8), {"data_range": 2**bits - 1} if bits < 16 else {}
     expected = np.atleast_3d(image).copy()
+    if samples == 4:
+        more["mask"] = image[..., 3] > 0
     expected[..., :3] = denoise(expected[..., :3], sigma, **more)
     result = command("denoise", source, "-o", tmp_path / f"out{suffix}", "--sigma", sigma)
     assert result.stderr == ""

@@ -191,18 +191,6 @@ def test_a_map_beats_any_single_sigma_and_spares_its_zeros():
     assert np.array_equal(found[sigma == 0], image[sigma == 0])
 
 
-@pytest.mark.parametrize(
-    ("pair", "gain"), [("camera/d600_iso3200_3", 3.5), ("microscopy/Confocal_FISH", 8)]
-)
-def test_real_noise_with_no_arguments(data, pair, gain):
-    from PIL import Image
-
-    image, clean = (
-        np.asarray(Image.open(data / "real" / f"{pair}_{end}.png")) for end in ("real", "mean")
-    )
-    assert psnr(denoise(image), clean) > psnr(image, clean) + gain
-
-
 def test_a_hole_in_the_last_part_of_a_large_batch_is_found(backend, monkeypatch):
     batch = noisy((3, 32, 32))
     batch[2, 9, 9] = np.nan

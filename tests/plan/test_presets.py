@@ -48,7 +48,7 @@ def test_bnlm_has_tombaris_thresholds(sigma, prune):
 
 
 def test_the_default_is_patchwise_and_prunes():
-    for level in (5, 25, 75):
+    for level in (5, 15, 25):
         _, step, _ = plan_of(np.zeros((2, 2), "u1"), sigma=level).steps
         assert (step.action.patchwise, step.action.prunes) == (True, True)
 

@@ -20,6 +20,8 @@ COLOUR_POISSON = NoiseModel("poisson", 15, gain=(1.2, 1.6, 2.2), offset=(9, 20, 
 GRAIN = NoiseModel(
     "gaussian", 12, channel_sigma=(14, 9, 12), correlation=0.5, channel_correlation=0.4
 )
+VARYING = {"variation": [[[0.5, 1.3]]], "backdrop": True, "doubt": 0.4, "spread": 200.0}
+"""Fields that came after the first release."""
 NCHW = {"batch_axis": 0, "channel_axis": 1}
 
 

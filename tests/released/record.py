@@ -85,6 +85,7 @@ def main(name):
 
     denoisers = {key: gpu_nlm.Denoiser(**value) for key, value in cases.DENOISERS.items()}
     stored = {"denoisers": denoisers, "models": [cases.GRAIN, cases.COLOUR_POISSON]}
+    stored["varying"] = dataclasses.replace(cases.GRAIN, **cases.VARYING)
     (folder / "stored.pickle").write_bytes(pickle.dumps(stored))
 
     results = {f"denoise {key}": cases.denoised(key, "numpy") for key in cases.DENOISE}

@@ -14,7 +14,7 @@ from ..images import assert_close, psnr, scene
 from . import cases, record
 
 FOLDER = Path(__file__).parent / "cd90216"
-NAMES = json.loads((FOLDER / "names.json").read_text())
+RELEASES = [FOLDER, FOLDER.with_name("f394856")]
 with np.load(FOLDER / "results.npz") as archive:
     RESULTS = dict(archive)
 
@@ -74,19 +74,36 @@ def test_drop_ins(name):
     assert_as_released(cases.DROP_INS[name](), f"drop-in {name}")
 
 
-def test_pickles_open_whole():
-    stored = pickle.loads((FOLDER / "stored.pickle").read_bytes())
+@pytest.fixture(params=RELEASES, ids=lambda folder: folder.name)
+def release(request):
+    return request.param
+
+
+@pytest.fixture
+def released(release):
+    return json.loads((release / "names.json").read_text())
+
+
+def test_a_pickled_model_with_cells_opens_whole():
+    stored = pickle.loads((RELEASES[1] / "stored.pickle").read_bytes())["varying"]
+    model = dataclasses.replace(cases.GRAIN, **cases.VARYING)
+    assert (stored, hash(stored), stored.spectrum) == (model, hash(model), ())
+    assert np.array_equal(denoise(cases.RGB, stored), denoise(cases.RGB, model))
+
+
+def test_pickles_open_whole(release, released):
+    stored = pickle.loads((release / "stored.pickle").read_bytes())
     assert stored["models"] == [cases.GRAIN, cases.COLOUR_POISSON]
     assert stored["denoisers"].keys() == cases.DENOISERS.keys()
     for name, denoiser in stored["denoisers"].items():
         assert_as_released(denoiser(cases.RGB), f"pickled {name}")
     fields = json.loads(json.dumps(dataclasses.asdict(stored["models"][0])))
-    assert fields.items() >= NAMES["model"].items()
+    assert fields.items() >= released["model"].items()
 
 
-def test_every_parameter_keeps_its_name_place_and_default():
+def test_every_parameter_keeps_its_name_place_and_default(released):
     now = record.signatures()
-    for name, parameters in NAMES["signatures"].items():
+    for name, parameters in released["signatures"].items():
         assert set(parameters) <= set(now[name]), name
         positional = [text for text in parameters if " POSITIONAL" in text]
         assert now[name][: len(positional)] == positional, name
@@ -95,7 +112,7 @@ def test_every_parameter_keeps_its_name_place_and_default():
 
 
 @pytest.mark.parametrize(("kind", "find"), [("flags", record.flags), ("json", record.json_keys)])
-def test_every_flag_and_json_key_remains(kind, find):
+def test_every_flag_and_json_key_remains(kind, find, released):
     now = find()
-    for command, names in NAMES[kind].items():
+    for command, names in released[kind].items():
         assert set(names) <= set(now[command]), command

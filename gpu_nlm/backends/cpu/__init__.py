@@ -12,6 +12,7 @@ from ..actions import (
     STABILISERS,
     Blur,
     Conversion,
+    Despike,
     Filter,
     Follow,
     Formula,
@@ -175,16 +176,18 @@ class Cpu(Backend):
         arrays = (guide, values, guide if scale is None else scale, change)
         *read, written = (array.reshape(-1, *change.shape[2:]) for array in arrays)
         tiles, layout = wiener_layout.for_wiener(wiener, written.shape, values is guide, scaled)
+        lengths = wiener.depth, wiener.size, wiener.sharpness, wiener.pooled
         allocate = functools.partial(wiener_layout.allocate, wiener, layout)
         self._run(
             Work("wiener.shrink_tiles", tiles, allocate, TASK_PIXELS),
             tuple(read),
             written,
             _for_each_item((1 / strengths).astype(np.float32), len(change)),
+            change.shape[1],
             wiener.offsets(),
             tuple(map(int, place.origin)),
             layout,
-            *((0,) * length for length in (wiener.depth, wiener.size, wiener.sharpness)),
+            *((0,) * length for length in lengths),
         )
         return change
 
@@ -193,6 +196,21 @@ class Cpu(Backend):
         lines = [array.reshape(-1, math.prod(sides)) for array in (result, values)]
         runs, taps = scratch.runs(*lines[0].shape), blur.taps().astype(np.float32)
         self._run(Work("formulas.blur", runs), *lines, taps, math.prod(sides[1:]))
+        return result
+
+    def despike(
+        self, despike: Despike, strengths: np.ndarray, values: np.ndarray, scale: np.ndarray | None
+    ) -> np.ndarray:
+        result, (items, channels, *sides) = np.empty_like(values), values.shape
+        memory = functools.partial(scratch.aligned, 6 * scratch.ROW_PIXELS)
+        self._run(
+            Work("outliers.despike_rows", scratch.row_tiles(items, tuple(sides)), memory),
+            result,
+            values,
+            values[:0] if scale is None else scale,
+            _for_each_item(strengths.astype(np.float32), items),
+            channels if despike.together else 1,
+        )
         return result
 
     def apply(
@@ -233,7 +251,7 @@ class Cpu(Backend):
     def survey(
         self, survey: Survey, places: np.ndarray, pixels: Array, mask: Array | None, finite: bool
     ) -> Surveyed:
-        tiles = np.empty((len(pixels), len(places), survey.columns(pixels.shape[1])), TILE)
+        tiles = np.empty((len(pixels), len(places), pixels.shape[1]), TILE)
         self._run(
             Work(
                 "survey.survey_tiles",

@@ -15,10 +15,10 @@ from ..reference.stabilisers import LEAST
 from .decorators import inlined
 from .rows import add_saturating, floats_at, read_row, write_row
 from .scratch import ROW_PIXELS, Limits, View
-from .vector import address
+from .vector import address, moved
 
 PEDESTAL, UNIT, GAIN, OFFSET, WEIGHT, COLOUR = range(6)
-POISSON, SPECKLE = map(STABILISERS.index, ("poisson", "speckle"))
+POISSON, RICIAN, SPECKLE = map(STABILISERS.index, ("poisson", "rician", "speckle"))
 ROOT, HALF_PI = math.sqrt(1.5), math.pi / 2
 
 
@@ -57,7 +57,7 @@ def stabilised(kind: int, value: float, gain: float, offset: float) -> float:
         counts = (value + offset / gain) / gain + 3 / 8
         return 2 * math.sqrt(counts) if counts > 0 else 0.0
     if kind == SPECKLE:
-        return math.log(value + LEAST if value > 0 else LEAST) / gain
+        return math.log(value + offset + LEAST if value + offset > 0 else LEAST) / gain
     return value
 
 
@@ -70,21 +70,28 @@ def unbiased(kind: int, mean: float, gain: float, offset: float) -> float:
         return counts * gain - offset / gain
     if kind == SPECKLE:
         gap = gain * gain / 2 / math.pow(1 + gain * gain / 3, 0.85)
-        return (math.exp(mean * gain) - LEAST) * math.exp(gap)
+        return (math.exp(mean * gain) - LEAST) * math.exp(gap) - offset
     square = mean * mean if mean * mean > HALF_PI else HALF_PI
     signal = square - 1 - (HALF_PI - 1) * HALF_PI / square
     return math.sqrt(signal) if signal > 0 else 0.0
 
 
 @inlined
-def find_valid(valid: Any, row: Any, pixels: View, mask: View, item: int, at: Row) -> None:
+def find_valid(
+    valid: Any, row: Any, pixels: View, mask: View, item: int, at: Row, numbers: Any
+) -> None:
+    """`numbers` are the item's CHANNELs."""
+    for i in range(at.size):
+        valid[i] = 1
     for channel in range(pixels.channels + mask.channels):
         of_mask = channel >= pixels.channels
         view, own = (mask, channel - pixels.channels) if of_mask else (pixels, channel)
+        if numbers[6 * own + WEIGHT] == 0 and view.channels == pixels.channels:
+            continue
         read_row(row, start_of(view, item, own, at), view.x, at.size, view.code)
         for i in range(at.size):
             good = row[i] != 0 if of_mask else math.isfinite(row[i])
-            valid[i] = good and (channel == 0 or valid[i] != 0)
+            valid[i] = good and valid[i] != 0
 
 
 def load_rows(
@@ -130,7 +137,8 @@ def load_rows(
                     out[i + 2 * step] = green * (r - 2 * g + b)
             if mask is not None:
                 valid = floats_at(start_of(planes, item, planes.channels - 1, at))
-                find_valid(valid, row, pixels, mask, source_of[item], at)
+                own = moved(numbers, item * channels * 6)
+                find_valid(valid, row, pixels, mask, source_of[item], at, own)
                 for plane in range(planes.channels - 1):
                     out = floats_at(start_of(planes, item, plane, at))
                     for i in range(at.size):
@@ -183,7 +191,9 @@ def store_rows(
                     gain, offset = numbers[s + GAIN], numbers[s + OFFSET]
                     for i in range(at.size if plane >= 0 else 0):
                         clean = unbiased(stabiliser, row[added + i], gain, offset)
-                        row[added + i] = clean - scaled(row[i], numbers[s + PEDESTAL], 1 / unit)
+                        given = scaled(row[i], numbers[s + PEDESTAL], 1 / unit)
+                        outside = given == 0 and stabiliser == RICIAN
+                        row[added + i] = 0.0 if outside else clean - given
                 if valid is not None:
                     floats = floats_at(start_of(valid, item, valid.channels - 1, at))
                     for i in range(at.size):

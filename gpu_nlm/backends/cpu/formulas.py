@@ -155,12 +155,48 @@ def spare(runs: np.ndarray, _: Floats, result: Floats, k: Floats, a: Operands) -
 def rescale(runs: np.ndarray, _: Floats, result: Floats, k: Floats, a: Operands) -> None:
     for run in runs:
         out, left = line(result, run, 0), line(a[0], run, -1)
+        still, fresh = k[run[0], 0], np.float32(1) - k[run[0], 0]
         for i in range(run[2]):
-            out[i] = np.float32(1) / np.sqrt(np.sqrt(left[i]))
+            out[i] = np.float32(1) / np.sqrt(np.sqrt(still + fresh * left[i]))
         if a[1].shape[1]:
             scale = line(a[1], run, 0)
             for i in range(run[2]):
                 out[i] *= scale[i]
+
+
+def restore(runs: np.ndarray, _: Floats, result: Floats, k: Floats, a: Operands) -> None:
+    one, channels = np.float32(1), result.shape[1] - 1
+    for run in runs:
+        kept, start, end = line(result, run, -1), k[run[0], 0], k[run[0], 1]
+        for channel in range(channels):
+            blurred = line(a[1], run, channel)
+            for i in range(run[2]):
+                part = blurred[i] * blurred[i] / np.float32(channels)
+                kept[i] = kept[i] + part if channel else part
+        if a[2].shape[1]:
+            scale = line(a[2], run, 0)
+            for i in range(run[2]):
+                kept[i] *= (scale[i] * scale[i]) ** 2
+        around, least = line(a[1], run, -1), k[run[0], 2]
+        for i in range(run[2]):
+            squares = kept[i] / ((one - np.sqrt(around[i])) ** 2 + least)
+            kept[i] = min(max((end - squares) / (end - start), np.float32(0)), one)
+        for channel in range(channels):
+            change, out = line(a[0], run, channel), line(result, run, channel)
+            for i in range(run[2]):
+                out[i] = kept[i] * change[i]
+        left = line(a[0], run, -1)
+        for i in range(run[2]):
+            kept[i] = one - kept[i] * kept[i] * (one - left[i])
+
+
+def recolour(runs: np.ndarray, _: Floats, result: Floats, k: Floats, a: Operands) -> None:
+    for run in runs:
+        for channel in range(result.shape[1]):
+            term, share = line(a[min(channel, 1)], run, channel), k[run[0], min(channel, 1)]
+            out = line(result, run, channel)
+            for i in range(run[2]):
+                out[i] = share * term[i]
 
 
 @inlined

@@ -229,8 +229,8 @@ def allocate(nlm: Filter, scratch: Scratch) -> np.ndarray:
 
 
 def allocate_survey() -> np.ndarray:
-    """Doubles: four tiles of them, and then room for the floats of a vector of tiles, twice."""
-    return aligned(8 * SIDE * SIDE + (2 * SIDE + 1) * BLOCK).view(np.float64)
+    """Doubles: four tiles of them, and then room for the floats of six vectors of tiles."""
+    return aligned(8 * SIDE * SIDE + 6 * SIDE * BLOCK).view(np.float64)
 
 
 def row_tiles(items: int, sides: tuple[int, ...]) -> np.ndarray:

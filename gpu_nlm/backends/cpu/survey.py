@@ -9,27 +9,33 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..statistics import BANDS, SIDE, TIE
+from ..statistics import BANDS, GRID, PERIODS, SIDE, TIE
 from .decorators import finite, inlined, reordered, step
 from .rows import floats_at, read_row
 from .scratch import BLOCK, PITCH, STRIP, View
 from .vector import LANES, Memory, address, fma, load, moved, splat, store, where_less
 
 AREA = SIDE * SIDE
-PIXELS, HALF_DONE, FOUND = 0, SIDE * BLOCK, 2 * SIDE * BLOCK
-MEAN, GAP, AT_LOW, AT_HIGH, VALID, TIES, KURTOSIS, CALM, FIRST_BAND = (
-    FOUND + index * LANES for index in range(9)
-)
-FLOATS = 8 + BANDS
-"""In a TILE, after its two doubles."""
+PIXELS, HALF_DONE, FIRST, EVEN, ODD, FOUND = (index * SIDE * BLOCK for index in range(6))
+"""FIRST holds the first channel's coefficients, and the next two those of the others in turn."""
+MEAN, GAP, AT_LOW, AT_HIGH, VALID, TIES, KURTOSIS, CALM, REPEATS, APERIODIC = range(10)
+POWER = APERIODIC + len(PERIODS)
+CROSS, FLOATS = POWER + BANDS, POWER + 2 * BANDS + 1
+"""Places among a TILE's floats, which follow its two doubles. The last is padding."""
 
-TILE, TOTAL, MASKED, OTHER = (index * AREA for index in range(4))
-"""Places among the doubles. MASKED is 0, or NaN at a pixel that is masked out."""
+TILE, OTHER = 0, AREA
+"""Places among the doubles."""
 
 
 class Size(NamedTuple):
     tall: int
     wide: int
+
+
+@inlined
+def statistic(index: int) -> int:
+    """Where its block is."""
+    return FOUND + index // SIDE * BLOCK + index % SIDE * LANES
 
 
 @step
@@ -57,7 +63,7 @@ def ends_of(d: Memory, count: int) -> tuple[float, float]:
 
 
 @step
-def fill_holes(m: Memory, lane: int, d: Memory, size: Size) -> None:
+def fill_holes(m: Memory, lane: int, d: Memory, size: Size, otherwise: float) -> None:
     for y in range(size.tall):
         for x in range(size.wide):
             if not math.isfinite(d[TILE + y * size.wide + x]):
@@ -67,7 +73,7 @@ def fill_holes(m: Memory, lane: int, d: Memory, size: Size) -> None:
                     inside = 0 <= v < size.tall and 0 <= u < size.wide
                     if inside and math.isfinite(d[TILE + v * size.wide + u]):
                         total, count = total + m[lane + v * BLOCK + u * LANES], count + 1
-                m[lane + y * BLOCK + x * LANES] = total / count if count else 0.5
+                m[lane + y * BLOCK + x * LANES] = total / count if count else otherwise
 
 
 @step
@@ -88,9 +94,9 @@ def scale_into(m: Memory, lane: int, d: Memory, size: Size, ends: Memory, at: in
     for y in range(size.tall):
         for x in range(size.wide):
             m[lane + y * BLOCK + x * LANES] = (d[TILE + y * size.wide + x] - low) * factor
-    m[VALID + lane] = valid / (size.tall * size.wide)
+    m[statistic(VALID) + lane] = valid / (size.tall * size.wide)
     if valid < size.tall * size.wide:
-        fill_holes(m, lane, d, size)
+        fill_holes(m, lane, d, size, 0.5 if varies else 0.0)
 
 
 @inlined
@@ -112,10 +118,10 @@ def measure_pixels(m: Memory, size: Size) -> None:
             at_low += where_less(TIE, value, 0.0, 1.0)
             at_high += where_less(value, 1 - TIE, 0.0, 1.0)
     share = 1 / (size.tall * size.wide)
-    store(m, MEAN, total * share)
-    store(m, GAP, gap)
-    store(m, AT_LOW, at_low * share)
-    store(m, AT_HIGH, at_high * share)
+    store(m, statistic(MEAN), total * share)
+    store(m, statistic(GAP), gap)
+    store(m, statistic(AT_LOW), at_low * share)
+    store(m, statistic(AT_HIGH), at_high * share)
 
 
 @step
@@ -130,8 +136,8 @@ def measure_differences(m: Memory, size: Size) -> None:
             ties += where_less(TIE * TIE, square, 0.0, 1.0)
     share = 1 / ((size.tall - 1) * (size.wide - 1))
     second = fma(second, share, TIE * TIE)
-    store(m, TIES, ties * share)
-    store(m, KURTOSIS, fourth * share / (second * second))
+    store(m, statistic(TIES), ties * share)
+    store(m, statistic(KURTOSIS), fourth * share / (second * second))
 
     rows, columns, calm = min(size.tall, 4) - 1, min(size.wide, 4) - 1, splat(math.inf)
     for top in range(0, size.tall - rows, 4):
@@ -141,7 +147,37 @@ def measure_differences(m: Memory, size: Size) -> None:
                 for x in range(left, left + columns):
                     total += load(m, HALF_DONE + y * BLOCK + x * LANES)
             calm = where_less(total, calm, total, calm)
-    store(m, CALM, calm * (1 / (rows * columns)))
+    store(m, statistic(CALM), calm * (1 / (rows * columns)))
+
+
+@inlined
+def squared_gaps(m: Memory, line: int, apart: int, along: int, count: int) -> Memory:
+    """Summed over `count` pixels that are `along` floats from each other."""
+    total = splat(0.0)
+    for i in range(count):
+        gap = load(m, line + i * along + apart) - load(m, line + i * along)
+        total = fma(gap, gap, total)
+    return total
+
+
+@step
+def measure_lines(m: Memory, lines: int, pitch: int, length: int, along: int) -> None:
+    """Rows or columns. What it finds is combined with what the two statistics hold."""
+    copied, near = splat(0.0), splat(0.0)
+    for line in range(pitch, lines * pitch, pitch):
+        gaps = squared_gaps(m, line, -pitch, along, length)
+        varies = where_less(TIE * TIE, squared_gaps(m, line, along, along, length - 1), 1.0, 0.0)
+        copied += where_less(TIE * TIE, gaps, 0.0, varies)
+        near += gaps
+    distinct = (1.0 - load(m, statistic(REPEATS))) * (1.0 - copied / (lines - 1))
+    store(m, statistic(REPEATS), 1.0 - distinct)
+    for index in range(len(PERIODS)):
+        lag, far = PERIODS[index] if PERIODS[index] < lines else 1, splat(0.0)
+        for line in range(0, (lines - lag) * pitch, pitch):
+            far += squared_gaps(m, line, lag * pitch, along, length)
+        ratio = (far / ((lines - lag) * length) + TIE) / (near / ((lines - 1) * length) + TIE)
+        other = load(m, statistic(APERIODIC + index))
+        store(m, statistic(APERIODIC + index), where_less(ratio, other, other, ratio))
 
 
 @step
@@ -165,39 +201,67 @@ def transform(m: Memory, target: int, source: int, tables: Memory, basis: int, s
 
 
 @step
-def measure_bands(m: Memory, tables: Memory, size: Size) -> None:
-    transform(m, HALF_DONE, PIXELS, tables, 0, size.tall)
-    transform(m, PIXELS, HALF_DONE, tables, AREA, size.wide)
-    for band in range(BANDS):
-        total = splat(0.0)
-        for i in range(AREA):
-            weight = tables[(2 + band) * AREA + i]
-            if weight > 0:
-                coefficient = load(m, i // SIDE * BLOCK + i % SIDE * LANES)
-                total = fma(coefficient * coefficient, weight, total)
-        store(m, FIRST_BAND + band * LANES, total)
+def measure_bands(m: Memory, tables: Memory, first: int, second: int, index: int) -> None:
+    """Of the products of two channels' coefficients."""
+    for band in range(GRID):
+        down = moved(tables, 2 * AREA + band * SIDE)
+        for u in range(0, SIDE * LANES, LANES):
+            store(m, HALF_DONE + u, splat(0.0))
+        for v in range(SIDE):
+            for u in range(0, SIDE * LANES if down[v] else 0, LANES):
+                product = load(m, first + v * BLOCK + u) * load(m, second + v * BLOCK + u)
+                store(m, HALF_DONE + u, fma(product, down[v], load(m, HALF_DONE + u)))
+        for other in range(GRID):
+            across, total = moved(tables, 3 * AREA + other * SIDE), splat(0.0)
+            for u in range(SIDE):
+                if across[u]:
+                    total = fma(load(m, HALF_DONE + u * LANES), across[u], total)
+            store(m, statistic(index + band * GRID + other), total)
 
 
 @step
-def flush(m: Memory, tables: Memory, size: Size, found: Memory, first: int, count: int) -> None:
-    """Measure the tiles that the lanes hold, and write their floats."""
+def measure(m: Memory, tables: Memory, size: Size, coefficients: int) -> None:
+    """All but the cross power, of the tiles that the lanes hold."""
     measure_pixels(m, size)
     measure_differences(m, size)
-    measure_bands(m, tables, size)
-    for index in range(count):
-        lane = index // LANES * PITCH + index % LANES
-        varies = m[AT_HIGH + lane] > 0
-        for k in range(FLOATS):
-            kept = varies or FOUND + k * LANES == VALID
-            found[(first + index) * (4 + FLOATS) + 4 + k] = (
-                m[FOUND + k * LANES + lane] if kept else 0
-            )
+    for index in range(REPEATS, POWER):
+        store(m, statistic(index), splat(0.0))
+    measure_lines(m, size.tall, BLOCK, size.wide, LANES)
+    measure_lines(m, size.wide, LANES, size.tall, BLOCK)
+    transform(m, HALF_DONE, PIXELS, tables, 0, size.tall)
+    transform(m, coefficients, HALF_DONE, tables, AREA, size.wide)
+    store(m, coefficients, splat(0.0))
+    measure_bands(m, tables, coefficients, coefficients, POWER)
 
 
 @inlined
-def corner(view: View, item: int, channel: int, places: Memory, at: int) -> int:
-    in_plane = places[at] * view.z + places[at + 1] * view.y + places[at + 2] * view.x
-    return view.address + item * view.item + channel * view.channel + in_plane
+def coefficients_of(channel: int) -> int:
+    return EVEN + channel % 2 * (ODD - EVEN) if channel else FIRST
+
+
+@inlined
+def lane_of(index: int) -> int:
+    return index // LANES * PITCH + index % LANES
+
+
+@step
+def write(m: Memory, found: Memory, pitch: int, count: int, start: int, stop: int) -> None:
+    """Those statistics, into the floats of TILEs that are `pitch` apart."""
+    for k in range(start, stop):
+        block = moved(m, statistic(k))
+        for index in range(count):
+            kept = k >= POWER or k == VALID or m[statistic(AT_HIGH) + lane_of(index)] > 0
+            found[index * pitch + k] = block[lane_of(index)] if kept else 0
+
+
+@step
+def read_at(d: Memory, view: View, item: int, channel: int, place: Memory, size: Size) -> None:
+    """The tile, and at OTHER the one that is subtracted from it, if there is one."""
+    in_plane = place[0] * view.z + place[1] * view.y + place[2] * view.x
+    first = view.address + item * view.item + channel * view.channel + in_plane
+    for turn in range(2 if place[4] or place[5] else 1):
+        start = first + turn * (place[4] * view.z + place[5] * view.x)
+        read_tile(moved(d, turn * OTHER), view, start, place[3], size)
 
 
 def survey_tiles(
@@ -215,39 +279,30 @@ def survey_tiles(
     `found` has their TILEs as doubles, and `memory` starts with the doubles and then has floats.
     """
     d, m = address(memory), floats_at(memory.ctypes.data + 8 * 4 * AREA)
-    ends, floats, table = address(found), floats_at(found.ctypes.data), address(tables)
     size, channels, area = Size(sides[0], sides[1]), pixels.channels, sides[0] * sides[1]
-    columns = channels + 1 if channels > 1 else 1
-    start, stop, held = runs[0, 1], runs[-1, 1] + runs[-1, 2], 0
-    for tile in range(start, stop):
-        item, at = tile // len(places), tile % len(places) * 5
-        stride, apart = address(places)[at + 3], address(places)[at + 4]
-        for i in range(area):
-            d[TOTAL + i] = d[MASKED + i] = 0.0
-        if mask is not None:
-            for turn in range(mask.channels * (2 if apart else 1)):
-                first = corner(mask, item, turn % mask.channels, address(places), at)
-                read_tile(d, mask, first + turn // mask.channels * apart * mask.z, stride, size)
-                for i in range(area):
-                    d[MASKED + i] += 0.0 if d[TILE + i] else math.nan
-        for column in range(columns):
-            if column < channels:
-                first = corner(pixels, item, column, address(places), at)
-                read_tile(d, pixels, first, stride, size)
-                if apart:
-                    read_tile(moved(d, OTHER), pixels, first + apart * pixels.z, stride, size)
+    table, record, stop = address(tables), 4 + FLOATS, runs[-1, 1] + runs[-1, 2]
+    for start in range(runs[0, 1], stop, STRIP * LANES):
+        count, pitch = min(STRIP * LANES, stop - start), channels * record
+        floats = moved(floats_at(found.ctypes.data), start * pitch + 4)
+        for channel in range(channels):
+            for tile in range(start, start + count):
+                item, place = tile // len(places), moved(address(places), tile % len(places) * 6)
+                is_difference = place[4] != 0 or place[5] != 0
+                read_at(d, pixels, item, channel, place, size)
+                for i in range(area if is_difference else 0):
+                    d[TILE + i] -= d[OTHER + i]
+                if mask is not None:
+                    flags = moved(d, 2 * AREA)
+                    read_at(flags, mask, item, min(channel, mask.channels - 1), place, size)
                     for i in range(area):
-                        d[TILE + i] -= d[OTHER + i]
-                for i in range(area):
-                    d[TILE + i] += d[MASKED + i]
-                    d[TOTAL + i] += d[TILE + i] * (1 / channels)
-            else:
-                for i in range(area):
-                    d[TILE + i] = d[TOTAL + i]
-            done = tile * columns + column + 1
-            lane = held // LANES * PITCH + held % LANES
-            scale_into(m, lane, d, size, ends, (done - 1) * (2 + FLOATS // 2))
-            held += 1
-            if held == STRIP * LANES or done == stop * columns:
-                flush(m, table, size, floats, done - held, held)
-                held = 0
+                        taken = flags[i] != 0 and (flags[OTHER + i] != 0 or not is_difference)
+                        d[TILE + i] += 0.0 if taken else math.nan
+                at = (tile * channels + channel) * record // 2
+                scale_into(m, lane_of(tile - start), d, size, address(found), at)
+            measure(m, table, size, coefficients_of(channel))
+            write(m, moved(floats, channel * record), pitch, count, 0, CROSS)
+            # The channel before this one now has its next, and so has the last.
+            for own in range(max(channel - 1, 0), channels if channel == channels - 1 else channel):
+                following = coefficients_of((own + 1) % channels)
+                measure_bands(m, table, coefficients_of(own), following, CROSS)
+                write(m, moved(floats, own * record), pitch, count, CROSS, CROSS + BANDS)

@@ -18,11 +18,12 @@ from .wiener_layout import Layout
 
 
 class Form(NamedTuple):
-    """Tuples whose lengths are the patch's depth and size, and the sharpness."""
+    """Tuples whose lengths are the patch's depth and size, the sharpness, and 1 if pooled."""
 
     deep: tuple
     wide: tuple
     sharp: tuple
+    pooled: tuple
 
 
 class Cells(NamedTuple):
@@ -79,18 +80,41 @@ def transformed(m: Memory, s: Layout, form: Form, places: Memory, source: int, w
 
 
 @inlined
-def shrink(m: Memory, s: Layout, form: Form, inverse_noise: Memory, scale: Memory) -> Memory:
-    """Leave what is to be removed of the values' coefficients, and give the patches' weights."""
+def find_energies(m: Memory, s: Layout, form: Form, inverse_noise: Memory, scale: Memory) -> None:
+    """A row of zeros stays between one slice and the next, and before the first."""
+    size = len(form.wide)
+    for line in range(len(form.deep) * size):
+        row = s.energies + (line + line // size + 1) * size * LANES
+        for u in range(size):
+            coefficient = load_row(m, s.guide_work + (line * size + u) * LANES)
+            factor = scale * inverse_noise[line % size * size + u]
+            store(m, row + u * LANES, coefficient * coefficient * factor)
+    store(m, s.energies + size * LANES, splat_row(0.0))
+
+
+@inlined
+def column_of_three(m: Memory, at: int, pitch: int) -> Memory:
+    return load_row(m, at - pitch) + load_row(m, at) + load_row(m, at + pitch)
+
+
+@inlined
+def shrink(m: Memory, s: Layout, form: Form) -> Memory:
+    """Leave what is to be removed of the values' coefficients. Gives the sum of shares squared."""
     size, power = len(form.wide), 1 << len(form.sharp)
     # Within these bounds no power of the ratio is denormal or infinite.
     least, most = 2.0 ** (-96 / power), 2.0 ** (64 / power)
-    total = splat_row(0.0)
+    total, pitch = splat_row(0.0), size * LANES
     for line in range(len(form.deep) * size):
-        factor = scale * inverse_noise[line % size]
+        row = s.energies + (line + line // size + 1) * pitch
+        left, middle = splat_row(0.0), column_of_three(m, row, pitch)
         for u in range(size):
-            at = (line * size + u) * LANES
-            coefficient = load_row(m, s.guide_work + at)
-            ratio = coefficient * coefficient * (factor * inverse_noise[u])
+            ratio, at = load_row(m, row + u * LANES), (line * size + u) * LANES
+            if len(form.pooled):
+                right = splat_row(0.0)
+                if u + 1 < size:
+                    right = column_of_three(m, row + (u + 1) * LANES, pitch)
+                ratio = (ratio + left + middle + right) * 0.5
+                left, middle = middle, right
             ratio = where_less(ratio, most, ratio, most)
             ratio = where_less(least, ratio, ratio, least)
             for _ in range(len(form.sharp)):
@@ -98,7 +122,7 @@ def shrink(m: Memory, s: Layout, form: Form, inverse_noise: Memory, scale: Memor
             lost = 1.0 / (1.0 + ratio) if at else splat_row(0.0)
             store(m, s.work + at, load_row(m, s.work + at) * lost)
             total = fma(1.0 - lost, 1.0 - lost, total)
-    return 1.0 / total
+    return total
 
 
 @inlined
@@ -140,22 +164,24 @@ def shrink_tiles(
     planes: tuple[np.ndarray, np.ndarray, np.ndarray],
     change: np.ndarray,
     inverse_noise: np.ndarray,
+    channels: int,
     shifts: np.ndarray,
     origin: tuple[int, int, int],
     s: Layout,
     deep: tuple,
     wide: tuple,
     sharp: tuple,
+    pooled: tuple,
 ) -> None:
     """Arrays have axes (plane, z, y, x), and tiles are rows of a plane, three starts and sizes.
 
     The planes are the guide, the values and the scale, which has one plane for each item.
     """
-    m, (guide, values, scale), form = address(memory), planes, Form(deep, wide, sharp)
+    m, (guide, values, scale), form = address(memory), planes, Form(deep, wide, sharp, pooled)
     places, depth, size = ints_at(memory.ctypes.data + 4 * s.places), len(deep), len(wide)
     for index in range(len(tiles)):
         tile = moved(address(tiles), 7 * index)
-        item = tile[0] // (len(guide) // len(inverse_noise))
+        item, noise = tile[0] // channels, moved(address(inverse_noise), tile[0] * size * size)
         # The cells lie on the whole image's grid, and reach a patch past the tile on every side.
         z = (origin[0] + tile[1]) % depth + (depth if depth > 1 else 0)
         y, x = (origin[1] + tile[2]) % size + size, (origin[2] + tile[3]) % size + size
@@ -187,7 +213,7 @@ def shrink_tiles(
                 if s.guide != s.values:
                     transformed(m, s, form, places, s.guide + cell, s.guide_work)
                 factor = load_row(m, middle + cell) if s.scale else splat_row(1.0)
-                factor *= factor
-                noise = moved(address(inverse_noise), item * size)
-                add_back(m, s, form, places, cell, shrink(m, s, form, noise, factor * factor))
+                precision = factor * factor * (factor * factor)
+                find_energies(m, s, form, noise, precision)
+                add_back(m, s, form, places, cell, precision / shrink(m, s, form))
         copy_out(m, s, form, c, change, tile, (z, y, x))

@@ -26,6 +26,7 @@ class Layout(NamedTuple):
     # The coefficients of one vector of patches. Where the values are the guide, they are too.
     work: int
     guide_work: int
+    energies: int
     # The tile. `scale` is 0 where there is none.
     values: int
     guide: int
@@ -51,6 +52,7 @@ def for_wiener(
 
     pixels = math.prod(wiener.shape)
     sizes = [wiener.size**2 * LINE, *[pixels * LINE] * 4]
+    sizes.append((pixels + (wiener.depth + 1) * wiener.size) * LINE)
     sizes += [count * pixels * phase for count in (1, int(not shared), int(scaled), 1, 1)]
     layout = Layout(phase, *itertools.accumulate(sizes, initial=0))
     if shared:

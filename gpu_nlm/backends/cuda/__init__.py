@@ -19,6 +19,7 @@ from ..actions import (
     Action,
     Blur,
     Conversion,
+    Despike,
     Filter,
     Follow,
     Formula,
@@ -44,6 +45,7 @@ from ..interface import (
 from ..reference import Reference
 from . import arguments, following, launches, lending, looking, machine, startup, tiles
 from .arguments import (
+    DESPIKING,
     LEVELLING,
     LOADING,
     OPERANDS,
@@ -69,6 +71,7 @@ _SINGLE_KERNELS: dict[type, str] = {
     Store: "store_pixels",
     Wiener: "wiener_shrink",
     Blur: "blur_axis",
+    Despike: "despike_pixels",
     Level: "map_levels",
     Formula: "apply_formula",
 }
@@ -184,9 +187,9 @@ class Cuda(Backend):
 
     def shrink(self, wiener: Wiener, strengths: np.ndarray, place: Place, planes: Planes) -> Array:
         launch = launches.for_wiener(
-            wiener, planes.values is not planes.guide, planes.scale is not None
+            wiener, planes.values is not planes.guide, planes.scale is not None, self.limits
         )
-        shape, table = _channels_as_items(planes.values), arguments.spectrum(strengths)
+        shape, table = _channels_as_items(planes.values), arguments.spectra(strengths)
         bank = arguments.bank(wiener, planes.values.shape[1], place.origin)
         change = self.empty(planes.values.shape, np.float32)
         rows = self._uploaded(table)
@@ -200,6 +203,15 @@ class Cuda(Backend):
         shape, result = _channels_as_items(values), self.empty(values.shape, np.float32)
         bell = arguments.bell(blur)
         self.launch(launches.BLUR, shape, struct(SHAPE, *shape), bell, values, result)
+        return result
+
+    def despike(
+        self, despike: Despike, strengths: np.ndarray, values: Array, scale: Array | None
+    ) -> Array:
+        shape, table = (len(values), *values.shape[2:]), arguments.numbers(strengths)
+        despiking = struct(DESPIKING, *shape, values.shape[1], despike.together)
+        rows, result = self._uploaded(table), self.empty(values.shape, np.float32)
+        self.launch(launches.DESPIKE, shape, despiking, rows, table.common, values, scale, result)
         return result
 
     def apply(self, formula: Formula, strengths: np.ndarray, place: Place, *operands: Any) -> Array:

@@ -67,13 +67,13 @@ BANK = np.dtype(
     [
         ("channels", "i4"),
         ("shifts", "i4"),
-        ("starts", "i4", (32, 3)),
-        ("basis", "f4", (16, 16)),
+        ("starts", "i1", (32, 3)),
+        ("basis", "f4", (16, 8)),
         ("taper", "f4", 16),
         ("rounding", "f4"),
     ]
 )
-SPECTRUM = np.dtype([("inverse", "f4", 16)])
+SPECTRA = np.dtype([("count", "i4"), ("common", "f4", (3, 16, 16))])
 BELL = np.dtype([("axis", "i4"), ("radius", "i4"), ("taps", "f4", 2 * MAX_PATCH_RADIUS + 3)])
 NUMBERS = np.dtype([("k", "f4", 3)])
 OPERANDS = np.dtype([("channels", "i4", 7), ("origin", "i4", 3)])
@@ -86,6 +86,7 @@ LEVELLING = np.dtype(
         *((name, "f4") for name in ("quarter", "wary")),
     ]
 )
+DESPIKING = np.dtype([*_SHAPE, ("channels", "i4"), ("together", "i4")])
 HALVING = np.dtype([*_SHAPE, ("top", "i4"), ("left", "i4")])
 EXTENT = np.dtype([(name, "i4") for name in ("height", "width", "top", "left")])
 FOLLOWING = np.dtype(
@@ -159,7 +160,8 @@ def bank(wiener: Wiener, channels: int, origin: Radii) -> np.ndarray:
     starts = np.pad((wiener.offsets() - origin) % wiener.shape, [(0, 32 - wiener.shifts), (0, 0)])
     tables = cosines(wiener.size), wiener.taper(wiener.size)
     basis, taper = (np.pad(table, (0, 16 - wiener.size)) for table in tables)
-    return _by_value(np.array([(channels, wiener.shifts, starts, basis, taper, ROUNDING)], BANK))
+    fields = channels, wiener.shifts, starts, basis[:, :8], taper, ROUNDING
+    return _by_value(np.array([fields], BANK))
 
 
 @functools.cache
@@ -195,8 +197,14 @@ def weighting(strengths: np.ndarray, nlm: Filter, guide_channels: int) -> Table:
 
 
 @_remembered
-def spectrum(strengths: np.ndarray) -> Table:
-    return _table(np.pad(1 / strengths, [(0, 0), (0, 16 - strengths.shape[1])]), SPECTRUM)
+def spectra(strengths: np.ndarray) -> Table:
+    size, common = strengths.shape[-1], np.zeros(1, SPECTRA)
+    inverse = (1 / strengths).astype(np.float32).reshape(-1, size, size)
+    common["count"] = len(inverse)
+    if len(inverse) > SPECTRA["common"].shape[0]:
+        return Table(_by_value(common), inverse)
+    common["common"][0, : len(inverse), :size, :size] = inverse
+    return Table(_by_value(common), None)
 
 
 @_remembered

@@ -16,7 +16,7 @@ from .tiles import LANES, Device, Sweep, Tile
 PLAIN_TILE = (8, 32)
 
 WIENER_FLOATS = 14 * 1024
-"""Of shared memory. With this much, a block fits every GPU that has 64 KB."""
+"""The most shared memory that a block takes, where the device allows it."""
 
 
 class Launch(NamedTuple):
@@ -44,6 +44,7 @@ class Launch(NamedTuple):
 STRENGTHS = ("table", "common")
 FOLD = Launch("fold.cu", "fold_slices", ("parts", "change"))
 BLUR = Launch("blur.cu", "blur_axis")
+DESPIKE = Launch("despike.cu", "despike_pixels")
 LEVELS = Launch("levels.cu", "map_levels")
 HALVE = Launch("halve.cu", "halve_frames")
 
@@ -167,15 +168,19 @@ def for_following() -> Launch:
 
 
 @functools.cache
-def for_wiener(wiener: Wiener, separate: bool, scaled: bool) -> Launch:
+def for_wiener(wiener: Wiener, separate: bool, scaled: bool, device: Device) -> Launch:
     """Each channel counts as an item of its own. kernels/wiener.cu explains the sizes."""
     threads, size = 256, wiener.size
     coefficients = threads * (size + 1) * (2 if separate else 1)
-    cells = math.isqrt((WIENER_FLOATS - coefficients) // (2 * wiener.depth)) // size
+    floats = min(WIENER_FLOATS, device.shared_per_block // 4)
+    cells = math.isqrt((floats - coefficients) // (2 * wiener.depth)) // size
+    if size == 16:  # Then the patches that reach into a tile are one batch, and no thread idles.
+        cells = min(cells, 3)
     options = _options(
         SIZE=size,
         SOLID=wiener.solid,
         SHARPNESS=wiener.sharpness,
+        POOLED=wiener.pooled,
         SEPARATE=separate,
         SCALED=scaled,
         CELLS=cells,

@@ -27,7 +27,7 @@ def survey(
     mask: Array | None,
     finite: bool,
 ) -> Surveyed:
-    shape = (len(pixels), len(places), survey.columns(pixels.shape[1]))
+    shape = (len(pixels), len(places), pixels.shape[1])
     of_tiles, blocks = math.prod(shape) * TILE.itemsize, _blocks(pixels) if finite else 0
     answers = cuda.empty((of_tiles + blocks * BYTES_A_BLOCK,), np.uint8)
     sizes = len(places), pixels.shape[1], channels_of(mask), survey.tall, survey.wide

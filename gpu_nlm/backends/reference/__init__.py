@@ -7,7 +7,7 @@ import numpy as np
 
 from ..actions import CENTER_FLOOR, Action, Filter
 from ..interface import Backend, Place, Planes, Tick
-from . import convert, following, formulas, leaves, levels, survey, trees, wiener
+from . import convert, following, formulas, leaves, levels, outliers, survey, trees, wiener
 from .patches import blur, by_item, mirror, patch_sum, shifted
 
 
@@ -42,6 +42,7 @@ class Reference(Backend):
     follow = staticmethod(following.follow)
     shrink = staticmethod(wiener.shrink)
     blur = staticmethod(blur)
+    despike = staticmethod(outliers.despike)
     level = staticmethod(levels.level)
     survey = staticmethod(survey.survey)
     apply = staticmethod(formulas.apply)

@@ -22,9 +22,8 @@ def load(
         planes = s["colour"] * np.einsum("pc,ic...->ip...", OPPONENT, planes)
     if load.holes:
         # One bad channel makes the whole pixel a hole.
-        valid = np.isfinite(pixels[items]).all(1, keepdims=True)
-        if mask is not None:
-            valid &= mask[items].all(1, keepdims=True)
+        valid = np.isfinite(pixels[items]) & (True if mask is None else mask[items] != 0)
+        valid = (valid | (strengths["weight"] == 0)[..., None, None, None]).all(1, keepdims=True)
         planes = np.concatenate([planes * valid, valid], 1)
     return np.ascontiguousarray(planes)
 
@@ -48,7 +47,9 @@ def store(
         change = change / s["weight"]
         if conversion.stabiliser:
             clean = stabilisers.inverse(conversion.stabiliser, change, s["gain"], s["offset"])
-            change = clean - _scaled(pixels[:, conversion.channels], s)
+            given = _scaled(pixels[:, conversion.channels], s)
+            # Noise never leaves a magnitude at 0, so that is the outside of a masked scan.
+            change = np.where((given == 0) & (conversion.stabiliser == "rician"), 0, clean - given)
         if valid is not None:
             change = np.where(valid[:, -1:], change, 0)
         added[:, conversion.channels] = change * s["unit"]

@@ -81,9 +81,28 @@ def spare(k: Numbers, change: np.ndarray, sigma: np.ndarray, scale: np.ndarray) 
     return change * np.fmin(own * (1 + k[0]) / (own + k[0]), 1)
 
 
-def rescale(_: Numbers, followed: np.ndarray, scale: np.ndarray | None) -> np.ndarray:
-    """The `scale` for the noise that `Follow` has left."""
-    return followed[:, -1:] ** -0.25 * (1 if scale is None else scale)
+def rescale(k: Numbers, followed: np.ndarray, scale: np.ndarray | None) -> np.ndarray:
+    """The `scale` for the noise that `Follow` has left, where the share k[0] of it stands still."""
+    return (k[0] + (1 - k[0]) * followed[:, -1:]) ** -0.25 * (1 if scale is None else scale)
+
+
+def restore(
+    k: Numbers, followed: np.ndarray, blurred: np.ndarray, scale: np.ndarray | None
+) -> np.ndarray:
+    """Undoes `Follow` where its change, blurred, is more than noise: it was taking something away.
+
+    That starts where the mean square of the other frames' pull is k[0], and is complete at k[1].
+    Their share of the result is about 1 less the root of the variance that is left.
+    """
+    squares = (blurred[:, :-1] ** 2).mean(1, keepdims=True) * (1 if scale is None else scale**4)
+    squares /= (1 - np.sqrt(blurred[:, -1:])) ** 2 + k[2]
+    kept = ((k[1] - squares) / (k[1] - k[0])).clip(0, 1)
+    return np.concatenate([kept * followed[:, :-1], 1 - kept**2 * (1 - followed[:, -1:])], 1)
+
+
+def recolour(k: Numbers, brightness: np.ndarray, colours: np.ndarray) -> np.ndarray:
+    """The first channel of the one times k[0], and the others of the other times k[1]."""
+    return np.concatenate([k[0] * brightness[:, :1], k[1] * colours[:, 1:]], 1)
 
 
 def to_lab(k: Numbers, bgr: np.ndarray) -> np.ndarray:

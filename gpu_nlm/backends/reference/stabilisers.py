@@ -17,7 +17,7 @@ def forward(
     if kind == "poisson":  # The generalised Anscombe transform.
         return 2 * np.sqrt(np.fmax(values / gain + (offset / gain**2 + 3 / 8), 0))
     if kind == "speckle":  # The gain is the standard deviation of the logarithm.
-        return np.log(np.fmax(values, 0) + LEAST) / gain
+        return np.log(np.fmax(values + offset, 0) + LEAST) / gain
     return values  # Rician magnitudes are filtered as they are.
 
 
@@ -32,7 +32,7 @@ def inverse(kind: str, means: np.ndarray, gain: np.ndarray, offset: np.ndarray) 
     if kind == "speckle":
         # The log of the mean less the mean of the log, for gamma-distributed speckle of any looks.
         gap = gain**2 / 2 / (1 + gain**2 / 3) ** 0.85
-        return (np.exp(means * gain) - LEAST) * np.exp(gap)
+        return (np.exp(means * gain) - LEAST) * np.exp(gap) - offset
     # A Rician mean's square exceeds the signal's by pi/2 where there is none, falling towards 1.
     squares = np.fmax(means**2, math.pi / 2)
     return np.sqrt(np.fmax(squares - 1 - (math.pi / 2 - 1) * math.pi / 2 / squares, 0))

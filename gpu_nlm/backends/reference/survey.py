@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..statistics import TIE, TILE, Survey, Surveyed, tables
+from ..statistics import BANDS, GRID, PERIODS, TIE, TILE, Survey, Surveyed, tables
 
 PIXELS = (-2, -1)
 
@@ -10,15 +10,14 @@ PIXELS = (-2, -1)
 def survey(
     survey: Survey, places: np.ndarray, pixels: np.ndarray, mask: np.ndarray | None, finite: bool
 ) -> Surveyed:
-    tiles = np.zeros((len(pixels), len(places), survey.columns(pixels.shape[1])), TILE)
+    tiles = np.zeros((len(pixels), len(places), pixels.shape[1]), TILE)
     for item, found in enumerate(tiles):
         own_mask = None if mask is None else mask[item]
         values = _values(survey, places, pixels[item], own_mask)
-        if (apart := places[:, 4] != 0).any():
-            others = places[apart] + np.outer(places[apart, 4], [1, 0, 0, 0, 0])
+        if (apart := places[:, 4:].any(1)).any():
+            others = places[apart]
+            others[:, [0, 2]] += others[:, 4:]
             values[apart] -= _values(survey, others, pixels[item], own_mask)
-        if pixels.shape[1] > 1:
-            values = np.concatenate([values, (values / pixels.shape[1]).sum(1, keepdims=True)], 1)
         _measure(survey, values, found)
     return Surveyed(tiles, not finite or all_finite(pixels))
 
@@ -40,7 +39,7 @@ def _values(
     values = cut(survey, places, pixels).astype(float)
     if mask is None:
         return values
-    return np.where(cut(survey, places, mask).all(1, keepdims=True), values, np.nan)
+    return np.where(cut(survey, places, mask), values, np.nan)
 
 
 def _measure(survey: Survey, values: np.ndarray, found: np.ndarray) -> None:
@@ -60,8 +59,14 @@ def _measure(survey: Survey, values: np.ndarray, found: np.ndarray) -> None:
         for y in range(0, survey.tall - rows + 1, 4)
         for x in range(0, survey.wide - columns + 1, 4)
     ]
-    down, across, *bands = tables(survey)
-    power = (down[:, : survey.tall] @ tile @ across[:, : survey.wide].T) ** 2
+    down, across, bands_down, bands_across = tables(survey)
+    coefficients = np.zeros((*varies.shape, len(down), len(across)))
+    coefficients[varies] = down[:, : survey.tall] @ tile @ across[:, : survey.wide].T
+    coefficients[..., 0, 0] = 0
+    for name, other in (("power", coefficients), ("cross", np.roll(coefficients, -1, 1))):
+        by_band = bands_down[:GRID] @ (coefficients * other) @ bands_across[:GRID].T
+        found[name] = by_band.reshape(*varies.shape, BANDS)
+    both_ways = tile, tile.swapaxes(1, 2)
     measured = {
         "span": span[varies],
         "mean": tile.mean(PIXELS),
@@ -71,10 +76,23 @@ def _measure(survey: Survey, values: np.ndarray, found: np.ndarray) -> None:
         "ties": (squares <= TIE**2).mean(PIXELS),
         "kurtosis": (squares**2).mean(PIXELS) / (squares.mean(PIXELS) + TIE**2) ** 2,
         "calm": np.min(blocks, 0),
-        "bands": np.tensordot(power, np.array(bands), (PIXELS, PIXELS)),
+        "repeats": 1 - np.prod([1 - _copied_rows(way) for way in both_ways], 0),
+        "aperiodic": np.max([_aperiodic_down(way) for way in both_ways], 0),
     }
     for name, column in measured.items():
         found[name][varies] = column
+
+
+def _copied_rows(tile: np.ndarray) -> np.ndarray:
+    from_above, along = ((np.diff(tile, axis=axis) ** 2).sum(2) for axis in (1, 2))
+    return ((from_above <= TIE**2) & (along[:, 1:] > TIE**2)).mean(1)
+
+
+def _aperiodic_down(tile: np.ndarray) -> np.ndarray:
+    def apart(lag: int) -> np.ndarray:
+        return ((tile[:, lag:] - tile[:, :-lag]) ** 2).mean(PIXELS) + TIE
+
+    return np.stack([apart(lag if lag < tile.shape[1] else 1) / apart(1) for lag in PERIODS], 1)
 
 
 def _filled(tile: np.ndarray, valid: np.ndarray) -> np.ndarray:

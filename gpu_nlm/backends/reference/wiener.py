@@ -13,20 +13,27 @@ def shrink(wiener: Wiener, strengths: np.ndarray, place: Place, planes: Planes) 
     shape, sides = np.array(wiener.shape), np.array(planes.values.shape[2:])
     bases = [cosines(length) for length in wiener.shape]
     taper = functools.reduce(np.multiply.outer, map(wiener.taper, wiener.shape))
-    noise = np.einsum("iv,iu->ivu", strengths, strengths)[:, None, None, None, None, None]
+    noise = strengths[:, :, None, None, None, None]
     removed, weights = np.zeros((2, *planes.values.shape))
     for shift in wiener.offsets():
         before = (place.origin - shift) % shape
         margins = [(0, 0), (0, 0), *zip(before, -(before + sides) % shape, strict=True)]
         guide, values = (_cut(array, margins, wiener.shape) for array in planes[:2])
-        ratio = _transformed(guide, bases) ** 2 / noise
+        precision: Any = 1.0
         if planes.scale is not None:
             z, y, x = shape // 2
-            ratio *= _cut(planes.scale, margins, wiener.shape)[..., z, y, x, None, None, None] ** 4
+            precision = (
+                _cut(planes.scale, margins, wiener.shape)[..., z, y, x, None, None, None] ** 4
+            )
+        energy = precision * _transformed(guide, bases) ** 2 / noise
+        energy[..., 0, 0, 0] = 0
+        if wiener.pooled:
+            beside = np.eye(wiener.size, k=-1) + np.eye(wiener.size) + np.eye(wiener.size, k=1)
+            energy = (energy + beside @ energy @ beside) / 2
         with np.errstate(over="ignore", under="ignore"):
-            lost = 1 / (1 + ratio ** (2**wiener.sharpness))
+            lost = 1 / (1 + energy ** (2**wiener.sharpness))
         lost[..., 0, 0, 0] = 0
-        weight = taper / ((1 - lost) ** 2).sum((-3, -2, -1), keepdims=True)
+        weight = precision * taper / ((1 - lost) ** 2).sum((-3, -2, -1), keepdims=True)
         part = _transformed(lost * _transformed(values, bases), [basis.T for basis in bases])
         inside: Any = (..., *map(slice, before, before + sides))
         removed += _joined(weight * part)[inside]

@@ -42,7 +42,8 @@ def other_variants(device):
     found += [*launches.for_leaves(CASES["batch"][0].action), launches.BLUR, launches.LEVELS]
     found += [launches.HALVE, launches.for_following()]
     found += [
-        launches.for_wiener(Wiener(5), True, scaled=True),
+        launches.for_wiener(Wiener(5), True, True, device),
+        launches.DESPIKE,
         *map(launches.for_formula, FORMULAS),
     ]
     for index, code in enumerate(
@@ -109,9 +110,10 @@ STRUCTS = [
     (launches.FOLD, {"Shape": arguments.SHAPE, "Problem": arguments.PROBLEM}),
     (launches.FOLD, {"Weighting": arguments.WEIGHTING}),
     (
-        launches.for_wiener(Wiener(2), False, False),
-        {"Bank": arguments.BANK, "Spectrum": arguments.SPECTRUM},
+        launches.for_wiener(Wiener(2), False, False, DEVICES[89]),
+        {"Bank": arguments.BANK, "Spectra": arguments.SPECTRA},
     ),
+    (launches.DESPIKE, {"Despiking": arguments.DESPIKING, "Limits": arguments.NUMBERS}),
     (launches.HALVE, {"Halving": arguments.HALVING}),
     (launches.for_following(), {"Following": arguments.FOLLOWING}),
     (launches.LEVELS, {"Levelling": arguments.LEVELLING}),

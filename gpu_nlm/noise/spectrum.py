@@ -1,0 +1,143 @@
+"""The noise's spectrum: measured in the calmest tiles, and believed as far as they look like noise.
+
+Texture is correlated too. So one confidence moves the spectrum from the white floor, which is safe,
+to the measured one. Its planes are the opponent channels, once each channel has the same variance.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..backends.actions import OPPONENT
+from ..backends.statistics import BANDS, GRID, SIDE
+from .bands import ACROSS, DOWN, LEAST, RADII, SHARES, normalised, rings
+from .constants import CONFIDENCE, TUNED
+from .level import Whitened, misfit
+from .robust import divided, gated, log_ratio, mean, quantile
+
+_HALVES = np.array([parity == (DOWN + ACROSS) % 2 for parity in (0, 1)])
+_TEXTURED = normalised(_HALVES * SHARES * (RADII > 0) / (1 + RADII) ** 1.5)
+"""Two sets of weights on separate bands, heavy where a picture shows first."""
+_LOW, _MIDDLE = (normalised(SHARES * (a < RADII) * (b >= RADII)) for a, b in ((0, 3.6), (3.6, 9)))
+_SHELL_OF = np.maximum(DOWN, ACROSS)
+_SHELLS = normalised((np.arange(GRID)[:, None] == _SHELL_OF) * SHARES * (DOWN * ACROSS > 0))
+"""Weights on squares of bands around frequency 0, without the axes."""
+_TO_OPPONENT = np.hstack([OPPONENT**2, 2 * OPPONENT * np.roll(OPPONENT, -1, 1)])
+
+
+class Spectrum(NamedTuple):
+    planes: np.ndarray
+    """By item, plane and band. It is 0 throughout where the noise is white and independent."""
+    divisors: np.ndarray
+    """What to measure the tiles against: the spectra of the channels, and of their differences."""
+
+
+class Calmest:
+    """The tiles of each item that have least of the picture, and what they hold."""
+
+    def __init__(self, white: Whitened) -> None:
+        self.white, tiles = white, white.tiles
+        self.among = among = tiles.usable & (tiles.valid > 0.95)
+        typical = np.exp(mean(np.log(white.power + 1e-30), among))
+        scores = (_TEXTURED / typical[:, None]) @ white.power
+        least, few, most = quantile(scores, among[:, None], TUNED.calm_shares)[..., None]
+        calm = among[:, None] & (scores <= np.clip(TUNED.calm_width * least, few, most))
+        # Tiles are chosen by one half of the bands and measured in the other, which adds no bias.
+        self.power, self.cross = (
+            np.where(_HALVES[1], mean(values, calm[:, 0]), mean(values, calm[:, 1]))
+            for values in (tiles.power, tiles.cross)
+        )
+        self.weights = calm.sum(1)
+        self.enough = (among.sum(1) >= TUNED.fewest_tiles) & ~tiles.are_mostly_drawn
+
+    def evidence(self) -> np.ndarray:
+        """Noise is alike in all tiles, levels off at low frequencies, and is in colours too."""
+        white, among, calm, pooled = (
+            self.white,
+            self.among,
+            self.weights,
+            self.white.pool(self.power),
+        )
+        low, middle = (divided(band, pooled)[:, None] @ white.power for band in (_LOW, _MIDDLE))
+        lowest, least, usual, half = quantile(middle[:, 0], among, (0, 0.03, 0.3, 0.6))
+        unlike, total = misfit(divided(white.power, pooled[..., None])), pooled @ SHARES
+        in_rings, colours = mean(white.rings, calm), mean(white.colour_power, calm)
+        louder = white.shares**4 * (white.high > 2 * total[:, None])
+        evidence = {
+            "spread": log_ratio(usual, least, 8),
+            "wider spread": log_ratio(half, usual, 8),
+            "usual slope": quantile(log_ratio(low, middle, 30)[:, 0], among, 0.5),
+            "rise": log_ratio(pooled @ _LOW, pooled @ _MIDDLE, 30),
+            "bend": log_ratio(pooled @ _MIDDLE, in_rings[:, 2], 30),
+            "in colours": log_ratio(pooled @ _MIDDLE, colours @ _MIDDLE, 100) * white.coloured,
+            "blank": np.sqrt(1 - white.tiles.natural.mean(1)),
+            "few": 8 / np.sqrt(among.sum(1).clip(1)),
+            "steep": log_ratio(total, in_rings[:, -1], 300),
+            "louder and white": np.sqrt(mean(louder, white.tiles.natural)),
+            "white share": np.log(white.fitted_share.clip(0.01)),
+            "unlike": mean(unlike, calm),
+            "all unlike": quantile(unlike, among, 0.6),
+            "calmest": log_ratio(usual, lowest, 100),
+        }
+        return np.column_stack([mean(white.features, calm), *evidence.values()])
+
+    def confidence(self) -> np.ndarray:
+        weights = CONFIDENCE[self.white.coloured.astype(int)]
+        chance = gated(weights, self.evidence()[:, None, :, None]).mean((1, 2))
+        # Faint grain in a colour picture is nearly always a camera's, and little is at stake.
+        size = (self.power @ SHARES).mean(1) ** 0.5
+        chance += np.interp(size, TUNED.faint, (TUNED.camera, 0)) * self.white.coloured
+        return np.asarray(np.interp(chance, TUNED.confident, (0, 1)) * self.enough)
+
+    def spectrum(self, confidence: np.ndarray) -> Spectrum:
+        variances = self.power @ SHARES
+        noisy = np.count_nonzero(variances, 1).clip(1)[:, None, None]
+        planes = _levelled_off(self._in_planes(variances, noisy))
+        planes = np.where(noisy == 3, planes, planes[:, :1])
+        floor = (divided(self.white.floor, variances).sum(1)[:, None, None] / noisy).clip(0, 1)
+        # White noise that the channels share is in the brightness alone.
+        in_colours = np.minimum(TUNED.shared * planes[:, 1:] @ SHARES[:, None], floor)
+        white = np.concatenate([3 * floor - in_colours.sum(1, keepdims=True), in_colours], 1)
+        believed = white + confidence[:, None, None] * (planes - white)
+        total = (believed.mean(1) @ SHARES)[:, None]
+        believed = np.maximum(divided(believed, total[..., None]), LEAST)
+
+        # A mean of n squared normal numbers has a variance of 2 / n, and tiles are counted twice.
+        chance = TUNED.chance * BANDS / SIDE**2 * 4 / self.weights.sum(1).clip(1)
+        deviation = ((believed - 1) ** 2).mean(1) @ SHARES
+        is_white = (deviation < TUNED.unlike_white**2 + chance) | (total[:, 0] == 0)
+        own = believed.mean(1)
+        divisors = np.array([own, believed[:, 1:].mean(1)])
+        if not is_white.all():  # What is not believed must not come back as a higher level.
+            divisors *= (
+                (divided(planes.mean(1), own * total) * rings(own)[:, -1])
+                .sum(1, keepdims=True)
+                .clip(1)
+            )
+        believed[is_white], divisors[:, is_white] = 0, 1
+        return Spectrum(believed, divisors)
+
+    def _in_planes(self, variances: np.ndarray, noisy: np.ndarray) -> np.ndarray:
+        """Unless three channels have noise, all three planes are the channels' mean."""
+        pairs = np.sqrt(variances * variances[:, self.white.tiles.following])[..., None]
+        power, cross = divided(self.power, variances[..., None]), divided(self.cross, pairs)
+        usual = (power.sum(1, keepdims=True) / noisy).repeat(3, 1)
+        if power.shape[1] != 3:  # Not every pair was measured.
+            power, cross = usual, divided(cross.sum(1), (pairs > 0).sum(1))[:, None].repeat(3, 1)
+        return np.where(noisy == 3, (_TO_OPPONENT @ np.hstack([power, cross])).clip(0), usual)
+
+
+def _levelled_off(planes: np.ndarray) -> np.ndarray:
+    """Towards low frequencies noise levels off, so what rises there ever faster is the picture."""
+    shells, factors = np.log(planes @ _SHELLS.T + 1e-30), np.zeros((*planes.shape[:2], GRID))
+    allowed = shells[..., 3] - shells[..., 4]
+    for shell, factor in zip((2, 1), TUNED.levelling, strict=True):
+        rise = shells[..., shell] - shells[..., shell + 1]
+        allowed = np.minimum(rise, factor * allowed.clip(0) + TUNED.free_rise)
+        factors[..., shell] = factors[..., shell + 1] + allowed - rise
+    planes = planes * np.exp(factors)[..., _SHELL_OF]
+    for axis in (1, GRID):  # Shading lies on the axes.
+        beside = np.maximum(planes[..., 2 * axis], planes[..., GRID + 1])
+        planes[..., axis] = np.minimum(planes[..., axis], TUNED.shading * beside)
+    planes[..., 0] = (planes[..., 1] + planes[..., GRID]) / 2
+    return planes
