@@ -33,8 +33,7 @@ def tiles(
         if planes.dtype.kind == "f":
             sample[np.isinf(sample)] = np.nan
         if mask is not None:
-            taking_part = _picked(mask[items], most_pixels, by_item).all(2, keepdims=True)
-            sample = np.where(taking_part, sample, np.nan)
+            sample = np.where(_picked(mask[items], most_pixels, by_item), sample, np.nan)
         yield sample
 
 

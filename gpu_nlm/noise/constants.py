@@ -34,7 +34,7 @@ TUNED = SimpleNamespace(
     fewest_tiles=16,
     calm_width=1.4,  # Calm tiles lie within this of the first quantile, and between the others.
     calm_shares=(0.05, 0.08, 0.4),
-    confident=(0.48, 0.76),  # From the logistic model's answer to the confidence.
+    confident=(0.47, 0.7),  # From the logistic model's answer to the confidence.
     camera=0.15,  # Added to that answer where colour noise is under these shares of the range:
     faint=(0.015, 0.025),
     levelling=(1.1, 0.6),  # Two steps down in frequency may rise by these times the one before,
@@ -60,6 +60,7 @@ TUNED = SimpleNamespace(
     most_misfit=0.3,  # and as a mean logarithm.
     most_lifted=0.02,  # As a share of the range.
     speckle_margin=0.35,
+    dark_tail=0.58,  # A mean this high in its tile's span shows that a logarithm was taken.
     few_photons=4,
     # Mosaics and outliers: a ratio in a tile, and the share of tiles that must pass it.
     periodic=0.7,

@@ -73,6 +73,8 @@ def fit(noise: Whitened, power: int, zero: np.ndarray) -> Curve:
     )
     # Where the noise hardly grows, the curve starts far under the data, and is nearly level.
     even, slight = (scatter < noise.floor / 4) & (above > 0), gain < size / 10
+    logarithm = mean(tiles.averaged("mean"), tiles.varied)[:, None] > TUNED.dark_tail
+    even, slight = even & ~logarithm, slight | logarithm
     gain = np.select([even, slight], [divided(size, above), size / 10], gain)
     curve = Curve(
         gain, np.where(even | slight, size - gain * typical, offset), powers * size.any(1)

@@ -33,9 +33,7 @@ class Tiles:
         self.low = ((self.column("low") - origin) / unit).clip(-LARGEST, LARGEST)
         self.mean, self.active = self.low + table["mean"] * self.span, self.span > 0
         self._counts = self.active.sum(1, dtype=np.float32).clip(1)
-        self.live = self.active.any(
-            2
-        )  # A channel that is flat or missing throughout takes no part.
+        self.live = self.active.any(2)  # Not a channel that is flat or missing throughout.
         self.valid = np.where(self.live[..., None], self.column("valid"), 1).min(1)
         self.varied = self.active.any(1) & (self.valid > TUNED.least_valid)
         """A flat tile says nothing: it may be padding, a border or clipped."""

@@ -43,8 +43,8 @@ def fit(noise: Whitened, floor: np.ndarray, in_time: bool) -> tuple[np.ndarray, 
         width = np.where(unknown, 1e3, TUNED.tolerance * (1 - np.log2(shares.clip(0.05))))
         ceiling = np.where(unknown, np.inf, ceiling)
         arrays = votes, logs * trust, logs, width, ceiling
-        grids = (a[uneven].reshape(-1, 1, *tiles.cells).astype(np.float32) for a in arrays)
-        field[uneven] = _tidied(_pooled(in_time, *grids)).reshape(-1, own.shape[1])
+        grids = [a[uneven].reshape(-1, 1, *tiles.cells).astype(np.float32) for a in arrays]
+        field[uneven] = _tidied(_pooled(in_time, *grids), grids[-1][:, 0]).reshape(-1, own.shape[1])
         uneven &= (field.max(1) > TUNED.louder) | (field.min(1) < 1 / TUNED.louder)
     return field * unit, uneven
 
@@ -68,7 +68,7 @@ def _pooled(in_time: bool, *grids: np.ndarray) -> np.ndarray:
     return np.minimum(2.0 ** divided((weights * levels).sum(1), weights.sum(1)), ceiling[:, 0])
 
 
-def _tidied(field: np.ndarray) -> np.ndarray:
+def _tidied(field: np.ndarray, ceiling: np.ndarray) -> np.ndarray:
     """A cell that stands out alone is texture, and a slight dip is chance.
 
     One that is far from those on both sides is their mixture, and takes the quieter level. Its
@@ -78,7 +78,7 @@ def _tidied(field: np.ndarray) -> np.ndarray:
     least, _, _, lower, usual, _, upper, _, most = np.sort(around.reshape(-1, 9)).T.reshape(
         9, *field.shape
     )
-    field = np.where(field < usual / 4, field, field.clip(lower, upper))
+    field = np.where((field < usual / 4) & (ceiling < 0.7 * usual), field, field.clip(lower, upper))
     mixed = (field > 2.5 * least) & (field < most / 2.5) & (least < most / 16)
     return np.where(mixed & (least > most / 1e4), least, field)  # Or that is padding.
 

@@ -124,7 +124,7 @@ HEAVY = {"fast": 30.0, "balanced": 30.0, "best": 1000.0}
 SHRINKING_SHAPES = {"fast": (4, 2), "balanced": (8, 5), "best": (16, 7)}
 """The tilings of the cosine estimate, and the search radius of the pass after it."""
 
-FAINT = (7.0, 14.0)
+FAINT = (4.0, 9.0)
 """Likewise, from where correlated noise is faint to where it is loud."""
 
 DROWNING = (17.0, 25.0)

@@ -8,7 +8,7 @@ SHRINKING: dict[str, dict[str, dict[str, float]]] = {
         "loud": {"threshold": 16, "chroma": 2.3, "tilt": 1, "floor": 0.02, "blotches": 0.3, "kept": 0.1, "wiener": 0.0, "h": 0.6, "center": 0.3, "falloff": 1.0},
     },
     "balanced": {
-        "white": {"threshold": 9.2, "chroma": 1.5, "tilt": 1.3, "floor": 0.0, "blotches": 0.0, "kept": 0.12, "wiener": 0.0, "h": 0.87, "center": 0.3, "falloff": 0.47},
+        "white": {"threshold": 9.4, "chroma": 1.5, "tilt": 1.3, "floor": 0.0, "blotches": 0.0, "kept": 0.12, "wiener": 0.0, "h": 0.87, "center": 0.3, "falloff": 0.47},
         "faint": {"threshold": 15.6, "chroma": 1.8, "tilt": 2.35, "floor": 0.75, "blotches": 2.4, "kept": 0.3, "wiener": 0.0, "h": 1.3, "center": 0.035, "falloff": 1.0},
         "loud": {"threshold": 12.5, "chroma": 2.3, "tilt": 1.25, "floor": 0.0, "blotches": 0.3, "kept": 0.1, "wiener": 0.0, "h": 0.6, "center": 0.3, "falloff": 0.65},
     },

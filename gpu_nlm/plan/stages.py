@@ -12,6 +12,9 @@ from .presets import Method, Refinement, Shrinkage
 from .spectra import by_coefficient, widened
 from .steps import Buffer
 
+LEAST_POWER = 0.5
+"""The least share of the noise's variance that a refinement expects at any frequency."""
+
 Pass = tuple[Filter | Tree, np.ndarray]
 """An action and its strengths."""
 
@@ -45,7 +48,8 @@ class Stages:
         if method.iterations > 1 or method.step is not None:
             change = self._iterated(method, first, noisy, change)
         if method.refinement:
-            change = self._refined(method, method.refinement, noisy, change)
+            expected = replace(self, spectra=self.spectra.clip(LEAST_POWER))
+            change = expected._refined(method, method.refinement, noisy, change)
         return change
 
     def _filtered(self, one_pass: Pass, guide: Buffer, values: Buffer) -> Buffer:

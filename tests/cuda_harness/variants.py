@@ -40,11 +40,11 @@ def preset_launches(device):
     """{description: launches}, for every preset on gray and RGB images, and with a map of sigma."""
     noises = [{"sigma": level} for level in LEVELS]
     noises.append({"noise": NoiseModel("gaussian", 5, correlation=0.6)})
-    maps = [{"sigma": np.full((2, 2), level)} for level in (5, 20, 50)]
+    maps = [{"sigma": np.full((16, 16), level)} for level in (5, 20, 50)]
     found = {}
     for preset, channels in itertools.product(CHOICES["preset"], (1, 3)):
         for noise in noises + maps * (preset in ("fast", "balanced", "best")):
-            plan = plan_of(np.zeros((2, 2, channels), "u1"), preset=preset, **noise)
+            plan = plan_of(np.zeros((16, 16, channels), "u1"), preset=preset, **noise)
             name = f"{preset} {'gray' if channels == 1 else 'RGB'}"
             for nlm in [step.action for step in plan.steps if isinstance(step.action, Filter)][:1]:
                 patch, window = 2 * nlm.patch_radius[1] + 1, 2 * nlm.search_radius[1] + 1

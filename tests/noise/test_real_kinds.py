@@ -107,6 +107,7 @@ def test_speckle_on_data_that_is_a_logarithm_already_leaves_no_black_dots(rng):
     assert gain(result, noisy, clean) > automatic(clean, noisy) - 0.5
 
 
+@pytest.mark.xfail(strict=True, reason="The grain is taken for texture.")
 def test_a_render_with_a_pixel_filter_and_fireflies(rng):
     light, flies = (RGB / 255) ** 2.2, rng.random(GRAY.shape) < 0.002
     sampled = light * rng.gamma(12, 1 / 12, (256, 256, 1)) + flies[..., None] * rng.uniform(

@@ -35,7 +35,7 @@ KINDS = {
 
 
 def steps_of(**options):
-    plan = plan_of(np.zeros((2, 2), "u1"), **options)
+    plan = plan_of(np.zeros((16, 16), "u1"), **options)
     return [type(step.action) for step in plan.steps if isinstance(step.action, Wiener | Filter)]
 
 
