@@ -34,13 +34,12 @@ def real_pairs(pairs: list[Pair], targets: Targets) -> None:
     for kind, floor in FLOORS.items():
         own = [pair for pair in pairs if pair.kind == kind]
         gains = {p: np.array([pair.gain(ours(pair, p)) for pair in own]) for p in PRESETS}
-        usual, unseen = gains["balanced"], [not pair.tuning for pair in own]
-        means = (gains[preset].mean() for preset in PRESETS)
-        rows.append([kind, len(own), *means, usual.min(), sum(unseen), usual[unseen].mean()])
+        usual, means = gains["balanced"], (gains[preset].mean() for preset in PRESETS)
+        rows.append([kind, len(own), *means, usual.min()])
         targets.at_least(f"{kind}: mean gain, dB", usual.mean(), floor)
         targets.at_least(f"{kind}: least gain, dB", usual.min(), -0.3)
         targets.at_least(f'{kind}: "best" over the default', (gains["best"] - usual).mean(), -0.15)
-    table(["kind", "pairs", *PRESETS, "least", "pairs not fitted on", "their mean"], rows)
+    table(["kind", "pairs", *PRESETS, "least"], rows)
     costs = [
         pair.gain(ours(pair)) - pair.gain(gpu_nlm.denoise(pair.noisy, noise="speckle"))
         for pair in pairs
