@@ -57,9 +57,9 @@ def problems(folder: Path) -> dict[str, list[tuple[Pair, gpu_nlm.NoiseModel]]]:
         model = gpu_nlm.estimate_noise(pair.noisy)
         if model.spectrum or pair.kind.startswith("heavy"):
             is_faint = 255 * model.sigma / model.spread < np.mean(presets.FAINT)
-            found["white" if model.correlation < 0.2 else "faint" if is_faint else "loud"].append(
-                (pair, model)
-            )
+            narrow = "white" if model.correlation < presets.FINE / 2 else "fine"
+            broad = "faint" if is_faint else "loud"
+            found[narrow if model.correlation < 0.2 else broad].append((pair, model))
     return found
 
 

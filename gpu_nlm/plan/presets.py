@@ -130,6 +130,9 @@ FAINT = (4.0, 9.0)
 DROWNING = (17.0, 25.0)
 """And where it grows so loud that little fine detail is left to spare."""
 
+FINE = 0.05
+"""From this correlation on, noise is an instrument's fine grain and not white."""
+
 BROAD = 0.3
 """Noise with more correlation than this gets a larger patch and window."""
 
@@ -186,7 +189,7 @@ def _loudness(rows: np.ndarray) -> np.ndarray:
 
 
 def with_shrinkage(preset: str, rows: np.ndarray, third_axis: str | None) -> Method:
-    """For items that `shrinks` holds for. Its settings blend the three rows of a table.
+    """For items that `shrinks` holds for. Its settings blend the rows of a table.
 
     Faint correlated noise is what a camera or a scanner has left after smoothing, which it does
     most where the picture is flat and the noise was measured. So that is filtered harder.
@@ -195,7 +198,13 @@ def with_shrinkage(preset: str, rows: np.ndarray, third_axis: str | None) -> Met
         np.interp(rows["correlation"], (0, BROAD), (0, 1)),
         np.interp(_loudness(rows), FAINT, (0, 1)),
     )
-    shares = {"white": 1 - broad, "faint": broad * (1 - loud), "loud": broad * loud}
+    fine = np.interp(rows["correlation"], (0, FINE), (0, 1))
+    shares = {
+        "white": (1 - broad) * (1 - fine),
+        "fine": (1 - broad) * fine,
+        "faint": broad * (1 - loud),
+        "loud": broad * loud,
+    }
     table = SHRINKING[preset]
     numbers = {
         name: sum(shares[row] * table[row][name] for row in table) for name in table["white"]
