@@ -8,9 +8,9 @@ struct Despiking : Shape {
     int channels, together;
 };
 
-// An item's strengths.
+// An item's strengths: the least distance, and the contrast.
 struct Limits {
-    float least, contrast, unused;
+    float k[3];
 };
 
 struct Verdict {
@@ -40,15 +40,16 @@ extern "C" __global__ void despike_pixels(const Despiking p, const Limits* __res
     const Pixel at = plain_pixel(p);
     if (at.y >= p.height || at.x >= p.width) return;
     const Limits s = table ? table[at.item] : common;
-    const float factor = scale ? Read(scale, 1, p, at)[0] : 1.0f, least = s.least / (factor * factor);
+    const float factor = scale ? Read(scale, 1, p, at)[0] : 1.0f;
+    const float least = s.k[0] / (factor * factor), contrast = s.k[1];
     const Read own(values, p.channels, p, at);
     const Written out(result, p.channels, p, at);
 
     float together = 0.0f;
     ROLLED for (int channel = 0; p.together && channel < p.channels; ++channel)
-        together = fmaxf(together, judge(p, values, at, channel, least, s.contrast).share);
+        together = fmaxf(together, judge(p, values, at, channel, least, contrast).share);
     ROLLED for (int channel = 0; channel < p.channels; ++channel) {
-        const Verdict verdict = judge(p, values, at, channel, least, s.contrast);
+        const Verdict verdict = judge(p, values, at, channel, least, contrast);
         const float share = fmaxf(verdict.share, together);
         out[channel] = (1.0f - share) * own[channel] + share * verdict.mean;
     }

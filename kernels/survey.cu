@@ -29,7 +29,8 @@ struct Summary {
 // A Summary ends in padding, which a Tile has after its bands.
 struct Tile {
     double low, span;
-    float summary[11], power[BANDS], cross[BANDS];
+    float mean, gap, at_low, at_high, valid, ties, kurtosis, calm, repeats, aperiodic[2];
+    float power[BANDS], cross[BANDS];
 };
 
 struct Tables {
@@ -200,10 +201,10 @@ __device__ inline void measure_bands(Lane lane, const float (&first)[EACH], cons
 }
 
 __device__ inline void write(const Summary& s, Tile& tile) {
-    const float floats[] = {s.mean,     s.gap,  s.at_low,  s.at_high,      s.valid,       s.ties,
-                            s.kurtosis, s.calm, s.repeats, s.aperiodic[0], s.aperiodic[1]};
-    tile.low = s.low, tile.span = s.span;
-    FOR(k, 11) tile.summary[k] = floats[k];
+    tile.low = s.low, tile.span = s.span, tile.mean = s.mean, tile.gap = s.gap;
+    tile.at_low = s.at_low, tile.at_high = s.at_high, tile.valid = s.valid, tile.ties = s.ties;
+    tile.kurtosis = s.kurtosis, tile.calm = s.calm, tile.repeats = s.repeats;
+    FOR(k, 2) tile.aperiodic[k] = s.aperiodic[k];
 }
 
 extern "C" __global__ void survey_tiles(const Surveying p, const Tables* __restrict__ tables,

@@ -36,11 +36,7 @@ TILE = np.dtype(
         # The mean square difference of pixels a period apart, over that of neighbours. It is the
         # greater of the two axes', and 1 where the tile is too small or does not vary along one.
         ("aperiodic", "f4", len(PERIODS)),
-        (
-            "power",
-            "f4",
-            BANDS,
-        ),  # The mean square of the coefficients in each band, without the mean.
+        ("power", "f4", BANDS),  # The coefficients' mean square in each band, without the mean.
         ("cross", "f4", BANDS),  # Their mean product with the next channel's, or the first's.
     ],
     align=True,

@@ -12,7 +12,7 @@ from gpu_nlm.backends.interface import Place, Planes
 from ...cuda_harness.nvrtc import DEVICES
 from ...images import assert_close, noisy
 from ..problems import TOLERANCE, allowance, change, flat, inputs
-from ..test_conformance import shrunk
+from ..test_conformance import shrunk, spectra
 
 
 @pytest.mark.parametrize("columns", [1, 2, 4])
@@ -52,7 +52,7 @@ def test_the_wiener_step_reaches_positions_past_two_to_the_32(machine):
         pytest.skip("this system will not promise 17 GB that stay untouched")
     batch[-1:] = backend.fetch(last)
     machine.blocks_to_run = lambda every: every[-(len(every) // items) :]
-    found = backend.shrink(Wiener(8), noise, Place(), Planes(batch, batch))[-1:].get()
+    found = backend.shrink(Wiener(8), spectra(noise, 1), Place(), Planes(batch, batch))[-1:].get()
     assert_close(found, shrunk("numpy", Wiener(8), noise, Planes(last, last)), TOLERANCE)
 
 
