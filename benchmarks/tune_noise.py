@@ -107,7 +107,7 @@ def confidence_rows(folder: Path, number: int) -> tuple[int, np.ndarray]:
         # All are filtered alike, so that only the model makes the difference.
         with (
             mock.patch.object(
-                spectrum.Calmest, "confidence", lambda own, sure=sure: sure * own.enough
+                spectrum.Calmest, "confidence", lambda own, _, sure=sure: sure * own.enough
             ),
             mock.patch.dict(presets.HEAVY, fast=0),
             warnings.catch_warnings(action="ignore"),

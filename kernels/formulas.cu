@@ -113,6 +113,15 @@ __device__ inline void restore(const Given& g, Written out) {
     out.last() = 1.0f - kept * kept * (1.0f - followed.last());
 }
 
+__device__ inline void protect(const Given& g, Written out) {
+    const Read change = g.a, blurred = g.b;
+    const float precision = g.c ? g.c[0] * g.c[0] * (g.c[0] * g.c[0]) : 1.0f;
+    ROLLED for (int i = 0; i < out.count; ++i) {
+        const float kept = (g.k[1] - blurred[i] * blurred[i] * precision) / (g.k[1] - g.k[0]);
+        out[i] = change[i] * fminf(fmaxf(kept, 0.0f), 1.0f);
+    }
+}
+
 __device__ inline void recolour(const Given& g, Written out) {
     ROLLED for (int i = 0; i < out.count; ++i) out[i] = i ? g.k[1] * g.b[i] : g.k[0] * g.a[i];
 }

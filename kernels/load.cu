@@ -40,8 +40,5 @@ extern "C" __global__ void load_pixels(const Loading p, const Conversion c,
         if (!OPPONENT) out[s.plane] = value;
         FOR(plane, 3 * OPPONENT) colours[plane] += opponent(plane, s.plane) * value;
     }
-    ROLLED for (int channel = 0; OPPONENT && channel < c.channels; ++channel) {
-        const Channel s = channel_of(c, table, at.item, channel);
-        FOR(plane, 3) if (plane == s.plane) out[plane] = s.colour * colours[plane];
-    }
+    FOR(plane, 3 * OPPONENT) out[plane] = colours[plane];
 }

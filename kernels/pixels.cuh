@@ -55,7 +55,7 @@ __device__ inline T& element(T* data, const Strides& s, int item, int channel, P
 // One channel's strengths. `plane` is -1 where it is left alone.
 struct Channel {
     REAL pedestal, unit, per_unit;
-    float gain, offset, weight, colour;
+    float gain, offset, weight;
     int item, plane;
 };
 

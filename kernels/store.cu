@@ -64,10 +64,7 @@ extern "C" __global__ void store_pixels(const Storing part, const Conversion c,
     };
 
     float colours[3] = {};
-    ROLLED for (int channel = 0; OPPONENT && channel < c.channels; ++channel) {
-        const Channel s = channel_of(c, table, at.item, channel);
-        FOR(plane, 3) if (plane == s.plane) colours[plane] = found(plane) / s.colour;
-    }
+    FOR(plane, 3 * OPPONENT) colours[plane] = found(plane);
     ROLLED for (int channel = 0; channel < c.channels; ++channel) {
         const Channel s = channel_of(c, table, at.item, channel);
         const PIXEL pixel = element(pixels, part.pixels, s.item, channel, at);

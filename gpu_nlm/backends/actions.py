@@ -67,15 +67,15 @@ class Conversion:
         return [places.get(channel, -1) for channel in range(count)]
 
 
-CHANNEL = np.dtype([(n, "f8") for n in ("pedestal", "unit", "gain", "offset", "weight", "colour")])
+CHANNEL = np.dtype([(n, "f8") for n in ("pedestal", "unit", "gain", "offset", "weight")])
 """A row has one for each channel. Its plane is `weight * stabilised((pixel - pedestal) / unit)`,
-where the stabiliser has `gain` and `offset`. Opponent colours are then multiplied by `colour`."""
+where the stabiliser has `gain` and `offset`."""
 
 
 def channel_strengths(items: int, channels: int, **columns: Any) -> np.ndarray:
     """What is not given changes nothing."""
     table = np.zeros((items, channels), CHANNEL)
-    for name, column in ({"unit": 1, "weight": 1, "colour": 1} | columns).items():
+    for name, column in ({"unit": 1, "weight": 1} | columns).items():
         table[name] = column
     return table
 
@@ -370,6 +370,7 @@ FORMULAS = {
     "spare": ("change", "sigma", "scale"),
     "rescale": ("followed", "scale"),
     "restore": ("followed", "blurred", "scale"),
+    "protect": ("change", "blurred", "scale"),
     "recolour": ("brightness", "colours"),
     "to_lab": ("bgr",),
     "from_lab": ("bgr", "lightness", "change", "colours", "change"),

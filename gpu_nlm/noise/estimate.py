@@ -80,7 +80,9 @@ def _fitted(
     tiles: Tiles, subject: Subject, mapped: bool, kind: str | None, zero: np.ndarray
 ) -> np.ndarray:
     calmest = Calmest(Whitened(tiles))
-    confidence = calmest.confidence() * (subject.period == 1)  # Nothing has correlated raw noise.
+    confidence = calmest.confidence(subject.in_time) * (
+        subject.period == 1
+    )  # Nothing has correlated raw noise.
     if subject.in_time and confidence.any():  # The frames decide, and not their differences.
         confidence = np.tile(confidence[: len(confidence) // 2], 2)
     noise, spectrum = _whitened(calmest, confidence)
@@ -122,6 +124,10 @@ def _fitted(
         rows["backdrop"] = uneven & variation.on_a_backdrop(noise, field)
     rings = mean(noise.rings, noise.flattest)
     rows["doubt"] = np.interp(divided(rings[:, 1], rings[:, -1]), TUNED.doubtful, (0, 1))
+    # In a busy picture even the calmest tiles hold some of it, and that has joined the spectrum.
+    busy = divided(quantile(noise.rings[:, :2], tiles.usable[:, None], 0.5).min(1), pooled)
+    believed = confidence * np.interp(rows["correlation"], TUNED.like_texture, (0, 1, 1, 0))
+    rows["doubt"] = np.maximum(rows["doubt"], believed * np.interp(busy, TUNED.busy, (0, 1)))
     lone = (tiles.reach > TUNED.outlier_reach).any(1)
     rows["outliers"] = mean(lone, tiles.natural) > TUNED.outlier_tiles
     # Photons one by one, and outliers, reach far beyond the scene. The tiles' means tell its range.

@@ -104,7 +104,9 @@ class Whitened:
         # A level spectrum is noise, and so is what lies between strokes, unless that is clipped.
         falling = (divided(rings[:, 3], rings[:, 4]) - 1 - chance).clip(0)
         steepness = np.interp(divided(rings[:, 1], rings[:, 4]) - 4 * chance, *TUNED.falling)
-        strokes = (mean(tiles.skew, flat) > 0.1) | (rings[:, 0] > TUNED.edges * rings[:, 1])
+        strokes = (mean(tiles.skew, flat) > TUNED.skewed) | (
+            rings[:, 0] > TUNED.edges * rings[:, 1]
+        )
         on_paper = strokes & (mean(tiles.clipped, flat) * calm < 0.05)
         least = np.where(
             calm > TUNED.paper, rings[:, 4] * (1 - steepness * falling), on_paper * calm / 1.3

@@ -81,12 +81,13 @@ class Calmest:
         }
         return np.column_stack([mean(white.features, calm), *evidence.values()])
 
-    def confidence(self) -> np.ndarray:
+    def confidence(self, in_time: bool) -> np.ndarray:
         weights = CONFIDENCE[self.white.coloured.astype(int)]
         chance = gated(weights, self.evidence()[:, None, :, None]).mean((1, 2))
-        # Faint grain in a colour picture is nearly always a camera's, and little is at stake.
+        # Faint grain is nearly always a camera's in a colour picture, and a codec's in a clip.
+        likelier = TUNED.codec if in_time else TUNED.camera * self.white.coloured
         size = (self.power @ SHARES).mean(1) ** 0.5
-        chance += np.interp(size, TUNED.faint, (TUNED.camera, 0)) * self.white.coloured
+        chance += likelier * np.interp(size, TUNED.faint, (1, 0))
         return np.asarray(np.interp(chance, TUNED.confident, (0, 1)) * self.enough)
 
     def spectrum(self, confidence: np.ndarray) -> Spectrum:

@@ -36,17 +36,30 @@ def fit(noise: Whitened, floor: np.ndarray, in_time: bool) -> tuple[np.ndarray, 
     field = np.ones(own.shape)
     if uneven.any():
         votes = noise.sureness * trust**3 + 1e-4 * ((own > 0) & (own < 1))
-        wary = ~coarse & (ceiling < 1) & (not in_time)  # Too little does a quiet region no harm.
-        logs = np.log2((own * np.where(wary, shares**5, 1)).clip(2.0**-20))
-        # A tile that is much holes or padding says nothing. A flat one says that there is no noise.
-        unknown = (tiles.valid <= TUNED.least_valid) | (tiles.drawn & tiles.padded)
+        # Too little does a quiet region no harm, so there a tile counts for less unless it is pure.
+        cautious = own * np.where(~coarse & (ceiling < 1) & (not in_time), shares**5, 1)
+        # Where even the floor was read between strokes, a tile's own share says little.
+        least = TUNED.least_of_ceiling * np.minimum(ceiling, 1) * (1 - noise.fitted_share[:, None])
+        logs = np.log2(np.maximum(cautious, least) + 2.0**-20)
+        unknown = (tiles.valid <= TUNED.least_valid) | _is_padding(noise, ceiling, unit)
         width = np.where(unknown, 1e3, TUNED.tolerance * (1 - np.log2(shares.clip(0.05))))
         ceiling = np.where(unknown, np.inf, ceiling)
         arrays = votes, logs * trust, logs, width, ceiling
         grids = [a[uneven].reshape(-1, 1, *tiles.cells).astype(np.float32) for a in arrays]
         field[uneven] = _tidied(_pooled(in_time, *grids), grids[-1][:, 0]).reshape(-1, own.shape[1])
+        # A codec flattens correlated noise in some blocks, and leaves it in those beside them.
+        varies = noise.pool(tiles.variance) * tiles.varied / unit
+        field = np.maximum(field, coarse * np.minimum(TUNED.flattened * varies, 1))
         uneven &= (field.max(1) > TUNED.louder) | (field.min(1) < 1 / TUNED.louder)
     return field * unit, uneven
+
+
+def _is_padding(noise: Whitened, ceiling: np.ndarray, floor: np.ndarray) -> np.ndarray:
+    """A flat tile says that there is no noise, unless it lies too far under the picture to mix."""
+    tiles = noise.tiles
+    darkest = quantile(tiles.mean, (tiles.natural & ~tiles.padded)[:, None], 0)[..., None]
+    far = noise.pool((darkest - tiles.low).clip(0) ** 2) > TUNED.far_under * floor
+    return np.asarray((ceiling < 0.01) & (far | (tiles.drawn & tiles.padded)))
 
 
 def _pooled(in_time: bool, *grids: np.ndarray) -> np.ndarray:

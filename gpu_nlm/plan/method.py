@@ -60,7 +60,7 @@ def filtered_channels(rows: np.ndarray) -> np.ndarray:
 def shrinks(request: Request, rows: np.ndarray) -> np.ndarray:
     """By item. A caller who gives a guide, or any setting of the filter, gets the filter alone."""
     untouched = not request.guide_channels and STEERING.issuperset(dict(request.settings))
-    wanted = presets.shrinks(request.preset, rows, bool(request.sigma_channels))
+    wanted = presets.shrinks(request.preset, rows, bool(request.sigma_channels), request.follows)
     return wanted & (untouched and not request.tiny)
 
 
@@ -111,7 +111,7 @@ def method_for(request: Request, rows: np.ndarray) -> Method:
         depth = each_way if "search_radius" in given else presets.FRAMES
         return replace(method, search_radius=(depth, down, across))
     frames = 2 * each_way if "search_radius" in given else presets.FOLLOWED[request.preset]
-    tolerance = np.clip(method.h / preset.h, 1e-3, 1e3)
+    tolerance = np.clip(method.h / preset.h, 1e-3, 1e3) * (1 + rows["doubt"])
     return replace(method, search_radius=(0, down, across), frames=frames, tolerance=tolerance)
 
 

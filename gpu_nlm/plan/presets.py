@@ -112,10 +112,13 @@ SPARSE_ITERATED_H = 0.6
 DOUBTFUL_CENTER = 0.15
 """`least_center` where texture may well have passed for noise."""
 
+DOUBTFUL_SIGMA = 0.41
+"""There, the share of a loud and correlated noise's sigma that is taken to be texture."""
+
 FRAMES = 2
 """The search radius in time."""
 
-FOLLOWED = {"fast": 4, "balanced": 6, "best": 6}
+FOLLOWED = {"fast": 4, "balanced": 6, "best": 10}
 """The frames that these presets take instead, unless the caller defines the window."""
 
 HEAVY = {"fast": 30.0, "balanced": 30.0, "best": 1000.0}
@@ -168,16 +171,17 @@ def look_up(preset: str, rows: np.ndarray, channels: int, third_axis: str | None
     return method
 
 
-def shrinks(preset: str, rows: np.ndarray, mapped: bool) -> np.ndarray:
+def shrinks(preset: str, rows: np.ndarray, mapped: bool, follows: bool) -> np.ndarray:
     """By item, whether the preset starts from a cosine estimate: for correlated or heavy noise.
 
-    Under lighter white noise the filter alone is as good, and better on text and patterns.
+    Under lighter white noise the filter alone is as good, and better on text and patterns. That
+    does not hold for frames that have been averaged along the motion.
     """
     if preset not in SHRINKING:
         return np.zeros(len(rows), bool)
     # Its patches are too large for a region of white noise beside a quiet one.
-    heavy = (_loudness(rows) > HEAVY[preset]) & ~(varies(rows) | mapped)
-    return (correlated(rows) | heavy) & (rows["sigma"] > 0)
+    heavy = (_loudness(rows) > HEAVY[preset]) | (follows and preset != "best")
+    return (correlated(rows) | (heavy & ~(varies(rows) | mapped))) & (rows["sigma"] > 0)
 
 
 def _loudness(rows: np.ndarray) -> np.ndarray:
@@ -210,7 +214,10 @@ def with_shrinkage(preset: str, rows: np.ndarray, third_axis: str | None) -> Met
         name: sum(shares[row] * table[row][name] for row in table) for name in table["white"]
     }
     harder = 1 + broad * np.interp(_loudness(rows), DROWNING, (0, 0.25))
-    numbers["threshold"], numbers["h"] = numbers["threshold"] * harder, numbers["h"] * harder
+    gentler = 1 - DOUBTFUL_SIGMA * rows["doubt"] * shares["loud"]
+    numbers["threshold"] *= harder * gentler**2
+    numbers["h"] *= harder * gentler
+    numbers["wiener"] *= gentler
     shifts, window = SHRINKING_SHAPES[preset]
     h, center, falloff = (numbers.pop(name) for name in ("h", "center", "falloff"))
     if third_axis:  # It brings candidates of its own.

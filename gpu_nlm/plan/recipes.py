@@ -15,7 +15,7 @@ from ..backends.actions import (
     channel_strengths,
 )
 from ..noise import bands
-from ..noise.measurements import spectra, varies
+from ..noise.measurements import correlated, spectra, varies
 from ..noise.model import KINDS
 from .adapting import adapted
 from .draft import Draft
@@ -58,6 +58,7 @@ def write(request: Request, method: Method, rows: np.ndarray) -> Group:
         spectra=_of_planes(spectra(rows), conversion),
         still_spectra=_of_planes(rows["still_spectrum"], conversion),
         unit=np.where(sigma, sigma, 1) / unit,
+        white=~correlated(rows) & (conversion.stabiliser != "speckle"),
     )
     # A cosine transform sees a whole patch at once, where the filter sees only its small one.
     reach = method.patch_radius

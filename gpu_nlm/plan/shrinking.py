@@ -11,8 +11,8 @@ SHRINKING: dict[str, dict[str, dict[str, float]]] = {
     "balanced": {
         "white": {"threshold": 10.5, "chroma": 1.5, "tilt": 1.35, "floor": 0.0, "blotches": 0.0, "kept": 0.1, "wiener": 0.0, "h": 0.47, "center": 0.3, "falloff": 1.0},
         "fine": {"threshold": 9.4, "chroma": 1.5, "tilt": 1.3, "floor": 0.0, "blotches": 0.0, "kept": 0.12, "wiener": 0.0, "h": 0.87, "center": 0.3, "falloff": 0.47},
-        "faint": {"threshold": 15.6, "chroma": 1.8, "tilt": 2.35, "floor": 0.75, "blotches": 2.4, "kept": 0.3, "wiener": 0.0, "h": 1.3, "center": 0.035, "falloff": 1.0},
-        "loud": {"threshold": 12.5, "chroma": 2.8, "tilt": 1.2, "floor": 0.0, "blotches": 0.3, "kept": 0.1, "wiener": 0.0, "h": 0.6, "center": 0.3, "falloff": 0.7},
+        "faint": {"threshold": 17, "chroma": 1.8, "tilt": 2.35, "floor": 0.75, "blotches": 1.8, "kept": 0.3, "wiener": 0.0, "h": 1.7, "center": 0.035, "falloff": 1.0},
+        "loud": {"threshold": 11.7, "chroma": 2.8, "tilt": 1.2, "floor": 0.0, "blotches": 0.25, "kept": 0.06, "wiener": 0.0, "h": 0.76, "center": 0.3, "falloff": 0.7},
     },
     "best": {
         "white": {"threshold": 10.5, "chroma": 1.5, "tilt": 1.35, "floor": 0.0, "blotches": 0.0, "kept": 0.2, "wiener": 0.8, "h": 0.45, "center": 0.3, "falloff": 1.0},

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backends.actions import Filter, Radii, Tree, Wiener, weighting
+from ..backends.actions import Blur, Filter, Radii, Tree, Wiener, weighting
 from .draft import Draft
 from .presets import Method, Refinement, Shrinkage
 from .spectra import by_coefficient, widened
@@ -14,6 +14,9 @@ from .steps import Buffer
 
 LEAST_POWER = 0.5
 """The least share of the noise's variance that a refinement expects at any frequency."""
+
+POINT_RADIUS, POINT_DEVIATIONS = 2, (3.2, 4.2)
+"""The blur that finds point sources, and from and to how many standard deviations they are kept."""
 
 Pass = tuple[Filter | Tree, np.ndarray]
 """An action and its strengths."""
@@ -33,6 +36,8 @@ class Stages:
     """The part of them that is the same in every frame."""
     unit: np.ndarray
     """What a method's strengths are multiples of: sigma, unless that is 0."""
+    white: np.ndarray
+    """By row, whether the noise is white and Gaussian in the planes."""
     guide: Buffer | None = None
     """The caller's."""
     valid: Buffer | None = None
@@ -123,7 +128,22 @@ class Stages:
         taken = 1 - shares.kept
         guide, values = (mix("estimate", (1, noisy), (share, change)) for share in (1, taken))
         filtered = self._filtered(self._first_pass(method), guide, values)
-        return mix("refined", (taken, change), (1, filtered))
+        change = mix("refined", (taken, change), (1, filtered))
+        return self._sparing_points(change, solid) if self.white.any() else change
+
+    def _sparing_points(self, change: Buffer, solid: bool) -> Buffer:
+        """A faint star is spread over too many cosines to pass their threshold.
+
+        It shows in the change, though, once that is blurred to its size. Only white noise is known
+        well enough for that test, so for any other the limits are out of reach.
+        """
+        radii = (POINT_RADIUS * solid, POINT_RADIUS, POINT_RADIUS)
+        blurred = self.draft.blur("blurred", change, radii)
+        chance = self.unit**2 * (Blur(1, POINT_RADIUS).taps() ** 2).sum() ** (3 if solid else 2)
+        chance = np.where(self.white, chance, 1e30)
+        limits = tuple(chance * deviations**2 for deviations in POINT_DEVIATIONS)
+        reads = change, blurred, self.scale
+        return self.draft.apply("protected", change.channels, "protect", *reads, k=limits)
 
     def _refined(self, method: Method, shares: Refinement, noisy: Buffer, first: Buffer) -> Buffer:
         """The filter finds repeats and the cosine transform finds waves, so their errors differ.

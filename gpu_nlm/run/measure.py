@@ -110,6 +110,7 @@ def has_holes(arrays: dict[str, Array], check_finite: bool) -> bool:
 def _missing_channels(call: Call) -> np.ndarray:
     """Those with no pixel that takes part, unless all are so. They must not make holes in the rest.
 
+    NaN is looked for in a sample, so a channel that has next to no pixels counts as missing too.
     A mask on a device is not looked at, as that would be the call's only wait.
     """
     image, mask = call.arrays["image"], call.arrays.get("mask")

@@ -95,9 +95,7 @@ def test_every_float16_is_read_and_rounded_as_numpy_does(backend):
 )
 def test_stabilisers_and_colours_match_the_reference(backend, conversion):
     pixels, own = noisy((2, 5, 2, 9, 35)).astype("f4"), np.linspace(0.7, 1.3, 10).reshape(2, 5)
-    strengths = channel_strengths(
-        2, 5, unit=16, gain=own / 4, offset=own, weight=own, colour=1 / own
-    )
+    strengths = channel_strengths(2, 5, unit=16, gain=own / 4, offset=own, weight=own)
     planes = loaded("numpy", Load(conversion), strengths, pixels)
     assert_close(loaded(backend, Load(conversion), strengths, pixels), planes, 1e-4)
 
@@ -112,7 +110,7 @@ def test_stabilisers_and_colours_match_the_reference(backend, conversion):
 
 def test_opponent_colours_are_undone(backend):
     pixels, conversion = noisy((1, 3, 1, 4, 5)), Conversion((0, 1, 2), opponent=True)
-    strengths = channel_strengths(1, 3, unit=4, weight=[1, 2, 3], colour=[0.5, 1, 2])
+    strengths = channel_strengths(1, 3, unit=4, weight=[1, 2, 3])
     planes = loaded(backend, Load(conversion), strengths, pixels)
     assert_close(stored(backend, conversion, strengths, pixels, planes), 2 * pixels, 1e-3)
 

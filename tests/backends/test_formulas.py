@@ -25,9 +25,10 @@ CHANNELS = {
     "spare": ((3, 3, 1), 3),
     "rescale": ((4, 1), 1),
     "restore": ((4, 4, 1), 4),
+    "protect": ((3, 3, 1), 3),
     "recolour": ((3, 3), 3),
 }
-OPTIONAL = {"mix": 2, "probe": 1, "choose": 2, "rescale": 1, "restore": 1}
+OPTIONAL = {"mix": 2, "probe": 1, "choose": 2, "rescale": 1, "restore": 1, "protect": 1}
 """How many of the last operands may be absent."""
 
 

@@ -60,9 +60,7 @@ def test_labels_are_kept(regions):
 
 @pytest.mark.parametrize("sigma", [2, 5])
 @pytest.mark.parametrize("name", ["grass", "gravel", "brick"])
-def test_texture_is_not_taken_for_noise(request, name, sigma):
-    if (name, sigma) == ("gravel", 2):
-        request.applymarker(pytest.mark.xfail(strict=True, reason="It loses 0.8 dB."))
+def test_texture_is_not_taken_for_noise(name, sigma):
     clean = getattr(photographs, name)()
     assert gain(clean, spoiled(clean, sigma)) > -0.3
 
@@ -213,7 +211,6 @@ def test_a_body_is_denoised_beside_quieter_air_and_the_padding_kept():
     assert (denoise(scan)[padding] == -3024).all()
 
 
-@pytest.mark.xfail(strict=True, reason="Cells at the rim get no level, which costs 1.2 dB.")
 def test_the_noise_is_removed_right_up_to_the_padding():
     radius, body = np.hypot(Y - 128, X - 128), np.hypot((Y - 128) / 110, (X - 128) / 75) < 1
     clean = np.select([body, radius < 118], [0, -1000], -3024)
@@ -240,7 +237,6 @@ def test_doubt_about_a_quiet_scene_does_not_spare_the_noise_of_a_loud_one():
     assert psnr(denoise(video, time_axis=0)[4:], pans[4:]) > alone - 1
 
 
-@pytest.mark.xfail(strict=True, reason="It gains 3.2 dB, and 4.9 if told.")
 def test_a_quiet_scene_full_of_texture_is_followed_as_if_told_its_sigma():
     pictures = GRAVEL[:128, :128] // 2 + 40, CAMERA[:128, :128]
     pans = np.stack([np.roll(picture, n, 1) for picture in pictures for n in range(5)])

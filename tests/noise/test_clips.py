@@ -55,7 +55,6 @@ def test_grain_on_every_other_frame(rng, as_a_clip):
     assert gain(as_a_clip(noisy), noisy, clean, sigmas == 10) > 9.02
 
 
-@pytest.mark.xfail(strict=True, reason="What the codec leaves is taken for texture.")
 def test_noise_that_went_through_h264(rng, as_a_clip):
     clean = pan(16)
     noisy = through_h264(as_bytes(rng.normal(clean, 8)), 27)

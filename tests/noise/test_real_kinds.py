@@ -3,6 +3,8 @@
 A floor is what an NLM that is told the true noise gains, less some slack.
 """
 
+import dataclasses
+
 import numpy as np
 import pytest
 from PIL import Image
@@ -253,3 +255,28 @@ def test_real_noise_with_no_arguments(data, kind, floor):
 def test_texture_that_stands_still_in_a_clip_is_kept(rng):
     clean = np.array([photographs.gravel()[:128, :128]] * 8)
     assert psnr(denoise(rng.normal(clean, 4), time_axis=0), clean) > psnr(4, 0) + 5
+
+
+def test_grain_on_a_picture_with_detail_all_over_is_filtered_gently(rng, data):
+    clean = np.asarray(Image.open(data / "tuning/gray/test001.png"))
+    grain = ndimage.gaussian_filter(rng.normal(size=clean.shape), 0.6)
+    noisy = as_bytes(clean + 12 * grain / grain.std())
+    model = estimate_noise(noisy)
+    assert model.correlation > 0.3
+    sure = automatic(clean, noisy, noise=dataclasses.replace(model, doubt=0))
+    assert automatic(clean, noisy) > sure + 0.3
+
+
+def test_a_block_that_a_codec_flattened_leaves_no_noise_beside_it(rng):
+    grain = ndimage.gaussian_filter(rng.normal(size=GRAY.shape), 0.9)
+    flattened = (Y // 8 % 4 < 3) & (X // 16 % 3 == 0) & (Y < 128)
+    noisy = as_bytes(100 + 6 * grain / grain.std() * ~flattened)
+    assert np.std(denoise(noisy)[:128]) < 0.3 * np.std(noisy[:128])
+
+
+@pytest.mark.parametrize("preset", ["fast", "balanced"])
+def test_faint_stars_under_heavy_white_noise_keep_their_peak(rng, preset):
+    points = (Y % 32 == 16) & (X % 32 == 16)
+    stars = ndimage.gaussian_filter(points * 1.0, 1.06)
+    result = denoise(rng.normal(100 + 30 * stars / stars.max(), 10), preset=preset)
+    assert result[points].mean() > 100 + 0.6 * 30

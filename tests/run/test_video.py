@@ -68,7 +68,8 @@ def test_a_cut_is_as_if_the_scenes_were_clips_of_their_own(preset):
 
 def test_frames_that_repeat_are_denoised_as_one_is():
     frame = noisy((40, 50))
-    assert_close(denoise(np.array([frame] * 5), 15, time_axis=0)[2], denoise(frame, 15), 1e-3)
+    clip = denoise(np.array([frame] * 5), 15, time_axis=0, preset="best")
+    assert_close(clip[2], denoise(frame, 15, preset="best"), 1e-3)
 
 
 @pytest.mark.parametrize(

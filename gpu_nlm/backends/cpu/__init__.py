@@ -53,14 +53,11 @@ class Cpu(Backend):
         conversion, count = load.conversion, place.count(pixels)
         shape = (count, len(conversion.channels) + int(load.holes), *pixels.shape[2:])
         planes, table = np.empty(shape, np.float32), _for_each_item(strengths, count)
-        colours = None
-        if conversion.opponent:
-            colours = np.ascontiguousarray(table["colour"][:, conversion.channels] * OPPONENT[:, 0])
         self._run(
             Work("convert.load_rows", scratch.row_tiles(count, shape[2:]), _row_memory),
             scratch.view(planes),
             *_converting(conversion, table, place),
-            colours,
+            OPPONENT[:, 0].copy() if conversion.opponent else None,
             scratch.view(pixels),
             scratch.view(mask) if load.holes else None,
         )
@@ -75,8 +72,7 @@ class Cpu(Backend):
         conversion, table = store.conversion, _for_each_item(strengths, place.count(pixels))
         factors = 1 / table["weight"][..., None]
         if conversion.opponent:
-            inverse = OPPONENT.T[conversion.planes_of(pixels.shape[1])]
-            factors = factors * inverse / table["colour"][:, None, conversion.channels]
+            factors = factors * OPPONENT.T[conversion.planes_of(pixels.shape[1])]
         self._run(
             Work(
                 "convert.store_rows", scratch.row_tiles(len(table), target.shape[2:]), _row_memory

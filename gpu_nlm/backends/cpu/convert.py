@@ -17,7 +17,8 @@ from .rows import add_saturating, floats_at, read_row, write_row
 from .scratch import ROW_PIXELS, Limits, View
 from .vector import address, moved
 
-PEDESTAL, UNIT, GAIN, OFFSET, WEIGHT, COLOUR = range(6)
+FIELDS = 5
+PEDESTAL, UNIT, GAIN, OFFSET, WEIGHT = range(FIELDS)
 POISSON, RICIAN, SPECKLE = map(STABILISERS.index, ("poisson", "rician", "speckle"))
 ROOT, HALF_PI = math.sqrt(1.5), math.pi / 2
 
@@ -86,7 +87,7 @@ def find_valid(
     for channel in range(pixels.channels + mask.channels):
         of_mask = channel >= pixels.channels
         view, own = (mask, channel - pixels.channels) if of_mask else (pixels, channel)
-        if numbers[6 * own + WEIGHT] == 0 and view.channels == pixels.channels:
+        if numbers[FIELDS * own + WEIGHT] == 0 and view.channels == pixels.channels:
             continue
         read_row(row, start_of(view, item, own, at), view.x, at.size, view.code)
         for i in range(at.size):
@@ -106,7 +107,7 @@ def load_rows(
     pixels: View,
     mask: View | None,
 ) -> None:
-    """`colours` has three factors for each item. With holes there is a `mask`, maybe empty."""
+    """`colours` has a factor for each opponent plane. With holes there is a `mask`, maybe empty."""
     row, numbers, channels = address(memory), address(table), pixels.channels
     source_of, plane_of, tile = address(items), address(planes_of), address(tiles)
     for index in range(0, tiles.size, 7):
@@ -119,7 +120,7 @@ def load_rows(
                 source = start_of(pixels, source_of[item], channel, at)
                 read_row(row, source, pixels.x, at.size, pixels.code)
                 out = floats_at(start_of(planes, item, plane_of[channel], at))
-                s = (item * channels + channel) * 6
+                s = (item * channels + channel) * FIELDS
                 pedestal, per_unit = numbers[s + PEDESTAL], 1 / numbers[s + UNIT]
                 gain, offset, weight = numbers[s + GAIN], numbers[s + OFFSET], numbers[s + WEIGHT]
                 for i in range(at.size):
@@ -130,14 +131,14 @@ def load_rows(
                         out[i] = weight * value
             if colours is not None:
                 out, step = floats_at(start_of(planes, item, 0, at)), planes.channel // 4
-                light, warm, green = colours[item, 0], colours[item, 1], colours[item, 2]
+                light, warm, green = colours[0], colours[1], colours[2]
                 for i in range(at.size):
                     r, g, b = np.float64(out[i]), out[i + step], out[i + 2 * step]
                     out[i], out[i + step] = light * (r + g + b), warm * (r - b)
                     out[i + 2 * step] = green * (r - 2 * g + b)
             if mask is not None:
                 valid = floats_at(start_of(planes, item, planes.channels - 1, at))
-                own = moved(numbers, item * channels * 6)
+                own = moved(numbers, item * channels * FIELDS)
                 find_valid(valid, row, pixels, mask, source_of[item], at, own)
                 for plane in range(planes.channels - 1):
                     out = floats_at(start_of(planes, item, plane, at))
@@ -185,7 +186,7 @@ def store_rows(
 
                 source = start_of(pixels, source_of[item], channel, at)
                 read_row(row, source, pixels.x, at.size, pixels.code)
-                s = 6 * place
+                s = FIELDS * place
                 unit = numbers[s + UNIT]
                 if stabiliser is not None:
                     gain, offset = numbers[s + GAIN], numbers[s + OFFSET]

@@ -190,6 +190,22 @@ def restore(runs: np.ndarray, _: Floats, result: Floats, k: Floats, a: Operands)
             kept[i] = one - kept[i] * kept[i] * (one - left[i])
 
 
+def protect(runs: np.ndarray, _: Floats, result: Floats, k: Floats, a: Operands) -> None:
+    for run in runs:
+        end, slope = k[run[0], 1], np.float32(1) / (k[run[0], 1] - k[run[0], 0])
+        for channel in range(result.shape[1]):
+            change, blurred = line(a[0], run, channel), line(a[1], run, channel)
+            out = line(result, run, channel)
+            for i in range(run[2]):
+                out[i] = blurred[i] * blurred[i]
+            if a[2].shape[1]:
+                scale = line(a[2], run, 0)
+                for i in range(run[2]):
+                    out[i] *= (scale[i] * scale[i]) ** 2
+            for i in range(run[2]):
+                out[i] = change[i] * min(max((end - out[i]) * slope, np.float32(0)), np.float32(1))
+
+
 def recolour(runs: np.ndarray, _: Floats, result: Floats, k: Floats, a: Operands) -> None:
     for run in runs:
         for channel in range(result.shape[1]):

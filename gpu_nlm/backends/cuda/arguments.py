@@ -111,7 +111,7 @@ COMMON_CHANNELS = 4
 
 def _conversion_type(real: str) -> np.dtype:
     channel = [(name, real) for name in ("pedestal", "unit", "per_unit")]
-    channel += [(name, "f4") for name in ("gain", "offset", "weight", "colour")]
+    channel += [(name, "f4") for name in ("gain", "offset", "weight")]
     channel += [("item", "i4"), ("plane", "i4")]
     counts = [(name, "i4") for name in ("channels", "planes", "by_item")]
     return np.dtype(

@@ -19,7 +19,7 @@ def load(
         conversion.stabiliser, planes, s["gain"], s["offset"]
     )
     if conversion.opponent:
-        planes = s["colour"] * np.einsum("pc,ic...->ip...", OPPONENT, planes)
+        planes = np.einsum("pc,ic...->ip...", OPPONENT, planes)
     if load.holes:
         # One bad channel makes the whole pixel a hole.
         valid = np.isfinite(pixels[items]) & (True if mask is None else mask[items] != 0)
@@ -43,7 +43,7 @@ def store(
         if conversion.stabiliser:
             change = change + loaded
         if conversion.opponent:
-            change = np.einsum("pc,ip...->ic...", OPPONENT, change / s["colour"])
+            change = np.einsum("pc,ip...->ic...", OPPONENT, change)
         change = change / s["weight"]
         if conversion.stabiliser:
             clean = stabilisers.inverse(conversion.stabiliser, change, s["gain"], s["offset"])

@@ -100,6 +100,14 @@ def restore(
     return np.concatenate([kept * followed[:, :-1], 1 - kept**2 * (1 - followed[:, -1:])], 1)
 
 
+def protect(
+    k: Numbers, change: np.ndarray, blurred: np.ndarray, scale: np.ndarray | None
+) -> np.ndarray:
+    """Less of the change where its blurred square passes k[0], and none from k[1] on."""
+    squares = blurred**2 * (1 if scale is None else scale**4)
+    return change * ((k[1] - squares) / (k[1] - k[0])).clip(0, 1)
+
+
 def recolour(k: Numbers, brightness: np.ndarray, colours: np.ndarray) -> np.ndarray:
     """The first channel of the one times k[0], and the others of the other times k[1]."""
     return np.concatenate([k[0] * brightness[:, :1], k[1] * colours[:, 1:]], 1)
