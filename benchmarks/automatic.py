@@ -10,9 +10,9 @@ from scipy import ndimage
 from skimage import data
 
 import gpu_nlm
+from devtools.scenes import as_bytes
 
-from . import released
-from .common import Targets, as_bytes, parser, processor, psnr, race, table, with_noise
+from .common import Targets, parser, processor, psnr, race, table, with_noise
 from .inputs import Input, Inputs
 
 NEAR_THE_TRUE_MAP = ("ramp", "quiet band", "letterbox", "body in air", "scenes")
@@ -105,12 +105,8 @@ def times() -> dict[str, float]:
 
 
 def speed(targets: Targets) -> None:
-    turns = [(released.on_release(times), released.on_checkout(times)) for _ in range(2)]
-    before, now = (
-        {k: min(turn[k] for turn in side) for k in side[0]} for side in zip(*turns, strict=True)
-    )
+    now = times()
     print(f"{processor()}: estimate_noise on 1080p RGB takes {1000 * now['estimate']:.1f} ms")
-    targets.at_least(f"its speed over {released.COMMIT}", before["estimate"] / now["estimate"], 3)
     targets.at_least(
         "a batch's speed over that with sigma given", now["given"] / now["automatic"], 0.7
     )

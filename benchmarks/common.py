@@ -22,8 +22,7 @@ def parser(description: str | None) -> argparse.ArgumentParser:
 
 def need(path: Path) -> Path:
     if not path.exists():
-        print(f"Skipped: {path} is absent. Name the folder of evaluation images with --data.")
-        sys.exit(0)
+        sys.exit(f"Not run: {path} is absent. Name the folder of evaluation images with --data.")
     return path
 
 
@@ -52,10 +51,6 @@ def colour_photographs() -> list[np.ndarray]:
 def with_noise(clean: np.ndarray, sigma: float, seed: int = 0) -> np.ndarray:
     """White Gaussian noise, neither rounded nor clipped."""
     return (clean + np.random.default_rng(seed).normal(0, sigma, clean.shape)).astype(np.float32)
-
-
-def as_bytes(image: np.ndarray) -> np.ndarray:
-    return np.rint(image).clip(0, 255).astype(np.uint8)
 
 
 def psnr(result: np.ndarray, clean: np.ndarray) -> float:
@@ -110,6 +105,10 @@ class Targets:
 
     def at_most(self, what: str, value: float, ceiling: float) -> None:
         self._note(value <= ceiling, f"{what}: {value:.3f} (at most {ceiling:g})")
+
+    def not_measured(self, what: str, why: str) -> None:
+        self.missed += 1
+        print(f"NOT RUN {what}: {why}", flush=True)
 
     def _note(self, met: bool, line: str) -> None:
         self.missed += not met

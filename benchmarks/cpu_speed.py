@@ -16,6 +16,7 @@ from skimage import data
 from skimage.restoration import denoise_nl_means
 
 import gpu_nlm
+from devtools.scenes import as_bytes
 from gpu_nlm.backends.actions import Filter, weighting
 from gpu_nlm.backends.cpu.scratch import BLOCK, STRIP
 from gpu_nlm.backends.cpu.vector import LANES, address, fma, load, store
@@ -23,7 +24,7 @@ from gpu_nlm.backends.interface import Planes
 from gpu_nlm.backends.reference import weights
 
 from . import ffmpeg
-from .common import Targets, as_bytes, parser, processor, psnr, race, table, with_noise
+from .common import Targets, parser, processor, psnr, race, table, with_noise
 
 SIGMA = 25
 SIZES = {"patch_radius": 2, "search_radius": 10}

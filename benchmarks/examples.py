@@ -11,10 +11,11 @@ import numpy as np
 from scipy import ndimage
 from skimage import data
 
-from . import scenes
-from .common import as_bytes
+from devtools import scenes
+from devtools.pairs import read_pairs
+from devtools.scenes import as_bytes
+
 from .inputs import tuning_pictures
-from .pairs import read_pairs
 
 Rng = np.random.Generator
 T = TypeVar("T")

@@ -18,7 +18,9 @@ from astropy.io import fits
 from PIL import Image
 from skimage import data
 
-from .common import Targets, as_bytes, parser, peak_megabytes, table, with_noise
+from devtools.scenes import as_bytes
+
+from .common import Targets, parser, peak_megabytes, table, with_noise
 
 TIMES, FIXED = 3, 450
 """The peak may be this many times the pixels' size, plus so many MB."""

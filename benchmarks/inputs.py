@@ -15,10 +15,11 @@ import numpy as np
 from scipy import ndimage
 from skimage import data
 
+from devtools import scenes
+from devtools.scenes import as_bytes
 from gpu_nlm import NoiseModel
 
-from . import scenes
-from .common import as_bytes, read_all
+from .common import read_all
 
 Pictures = dict[str, np.ndarray]
 

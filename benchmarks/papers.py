@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 
 import gpu_nlm
+from devtools.scenes import as_bytes
 
 from . import baselines
 from .baselines import BROX
-from .common import Targets, as_bytes, need, parser, processor, psnr, read_all, table, with_noise
+from .common import Targets, need, parser, processor, psnr, read_all, table, with_noise
 
 Images = dict[str, np.ndarray]
 

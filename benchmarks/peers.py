@@ -8,8 +8,9 @@ import cv2
 import numpy as np
 from skimage.restoration import denoise_nl_means
 
+from devtools.scenes import as_bytes
+
 from . import ffmpeg
-from .common import as_bytes
 
 
 class Settings(NamedTuple):

@@ -12,9 +12,10 @@ from scipy import ndimage
 from skimage.restoration import denoise_nl_means
 
 import gpu_nlm
+from devtools.pairs import KINDS, Pair, read_pairs, read_unpaired
+from devtools.scenes import as_bytes
 
-from .common import Targets, as_bytes, middle, parser, psnr, race, read_all, table, with_noise
-from .pairs import KINDS, Pair, read_pairs, read_unpaired
+from .common import Targets, middle, parser, psnr, race, read_all, table, with_noise
 
 FLOORS = dict(
     zip(KINDS, (11, 8.5, 18.4, 9.2, 10.2, 2.4, 7.5, 2.6, 2.8, 2.0, 7.3, 6.0), strict=True)

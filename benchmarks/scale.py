@@ -12,19 +12,10 @@ from PIL import Image
 from skimage import data
 
 import gpu_nlm
+from devtools.scenes import as_bytes, panned
 
-from .common import (
-    Targets,
-    as_bytes,
-    parser,
-    peak_megabytes,
-    processor,
-    psnr,
-    race,
-    table,
-    with_noise,
-)
-from .stacks import panned, phantom
+from .common import Targets, parser, peak_megabytes, processor, psnr, race, table, with_noise
+from .stacks import phantom
 
 NOISY = as_bytes(with_noise(data.camera(), 25))
 COMMAND = [sys.executable, "-m", "gpu_nlm"]

@@ -1,4 +1,4 @@
-"""A map of sigma in one run, against the first release, which blended a run for each level."""
+"""What a map of sigma gains over one sigma for the whole picture, and what it costs."""
 
 from pathlib import Path
 
@@ -7,7 +7,6 @@ from skimage import data
 
 import gpu_nlm
 
-from . import released
 from .common import parser, psnr, race, read_all, table
 
 PRESETS = ("fast", "balanced", "best")
@@ -28,7 +27,7 @@ def maps(clean: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def measured(folder: Path) -> tuple[dict[tuple[str, str], list[float]], float]:
-    """PSNRs by preset and map, and the time of a map over that of a number."""
+    """The dB gained by preset and map, and the time of a map over that of a number."""
     images = [*read_all(folder / "classic").values(), data.astronaut(), data.chelsea()]
     found: dict[tuple[str, str], list[float]] = {}
     for clean in (image[:256, :256] for image in images):
@@ -36,8 +35,11 @@ def measured(folder: Path) -> tuple[dict[tuple[str, str], list[float]], float]:
             noise = np.random.default_rng(2).normal(size=clean.shape)
             noisy = (clean + (noise.T * sigma.T).T).astype(np.float32)
             for preset in PRESETS:
-                result = gpu_nlm.denoise(noisy, sigma, preset=preset, data_range=255)
-                found.setdefault((preset, name), []).append(psnr(result, clean))
+                with_map, with_one = (
+                    psnr(gpu_nlm.denoise(noisy, given, preset=preset, data_range=255), clean)
+                    for given in (sigma, np.sqrt(np.mean(sigma**2)))
+                )
+                found.setdefault((preset, name), []).append(with_map - with_one)
     noisy, ramp = np.tile(noisy, (2, 2, 1)), np.tile(3 + 22 * X / 255, (2, 2))
     one, mapped = race(
         {
@@ -51,13 +53,10 @@ def measured(folder: Path) -> tuple[dict[tuple[str, str], list[float]], float]:
 
 def main() -> None:
     folder = parser(__doc__).parse_args().data
-    (before, old_cost), (now, cost) = released.on_release(measured, folder), measured(folder)
-    names = list(maps(X))
-    table(
-        [f"dB over {released.COMMIT}", *names],
-        [[p, *(np.mean(now[p, n]) - np.mean(before[p, n]) for n in names)] for p in PRESETS],
-    )
-    print(f"A ramp takes {cost:.2f} times as long as one sigma. It took {old_cost:.2f} times.")
+    (gains, cost), names = measured(folder), list(maps(X))
+    rows = [[preset, *(np.mean(gains[preset, name]) for name in names)] for preset in PRESETS]
+    table(["dB over the map's root mean square", *names], rows)
+    print(f"A ramp takes {cost:.2f} times as long as one sigma.")
 
 
 if __name__ == "__main__":

@@ -44,15 +44,6 @@ def held_out(data: Path) -> dict[str, np.ndarray]:
     }
 
 
-def panned(image: np.ndarray, shape: tuple[int, int, int]) -> np.ndarray:
-    """A slow pan and zoom across the middle of a gray image: under a pixel a frame."""
-    frame, y, x = np.indices(shape, float)
-    zoom = 1 + 0.002 * frame
-    y = (y - shape[1] / 2) * zoom + image.shape[0] / 2 + 0.3 * frame
-    x = (x - shape[2] / 2) * zoom + image.shape[1] / 2 + 0.7 * frame
-    return ndimage.map_coordinates(image.astype(float), [y, x], order=3, mode="mirror")
-
-
 def phantom(image: np.ndarray, shape: tuple[int, int, int]) -> np.ndarray:
     """A gray image swept through space along a smooth random warp, so edges become surfaces."""
     rng = np.random.default_rng(0)

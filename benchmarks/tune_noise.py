@@ -17,6 +17,7 @@ import numpy as np
 from scipy import optimize, special
 
 import gpu_nlm
+from devtools.pairs import KINDS, read_pairs
 from gpu_nlm import backends
 from gpu_nlm.noise import constants, estimate, level, sampling, spectrum
 from gpu_nlm.noise.robust import mean
@@ -27,7 +28,6 @@ from .automatic import score
 from .common import parser, table
 from .examples import Example, Examples
 from .inputs import Inputs
-from .pairs import KINDS, read_pairs
 
 TILES = 24
 """That are taken from each example."""

@@ -15,15 +15,17 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from devtools.scenes import panned
 from gpu_nlm.backends.cpu import Cpu
 from gpu_nlm.backends.interface import Planes
-from gpu_nlm.noise import measurements
+from gpu_nlm.noise import table as noise_table
 from gpu_nlm.plan import presets, recipes, tuned
+from gpu_nlm.plan.measurements import Measurements
 from gpu_nlm.plan.method import Request
-from gpu_nlm.run import execute
+from gpu_nlm.run import execute, scaling
 
 from .common import middle, parser, read_all, with_noise
-from .stacks import PART, panned, phantom, scan_parts
+from .stacks import PART, phantom, scan_parts
 
 SIDE = 144
 PROBE = -0.04
@@ -82,18 +84,20 @@ class Remembering(Cpu):
         super().__init__()
         self.kept: dict[Any, np.ndarray] = {}
 
-    def filter(self, nlm: Any, strengths: Any, place: Any, planes: Planes, tick: Any) -> np.ndarray:
-        return self.recall(Cpu.filter, nlm, strengths, place, planes, tick)
+    def filter(
+        self, nlm: Any, parameters: Any, place: Any, planes: Planes, tick: Any
+    ) -> np.ndarray:
+        return self.recall(Cpu.filter, nlm, parameters, place, planes, tick)
 
-    def shrink(self, wiener: Any, strengths: Any, place: Any, planes: Planes) -> np.ndarray:
-        return self.recall(Cpu.shrink, wiener, strengths, place, planes)
+    def shrink(self, wiener: Any, parameters: Any, place: Any, planes: Planes) -> np.ndarray:
+        return self.recall(Cpu.shrink, wiener, parameters, place, planes)
 
     def recall(
-        self, primitive: Any, action: Any, strengths: Any, place: Any, planes: Planes, *more: Any
+        self, primitive: Any, action: Any, parameters: Any, place: Any, planes: Planes, *more: Any
     ) -> np.ndarray:
         digests = (hashlib.md5(array.ravel()[::7].tobytes()).digest() for array in planes[:2])
-        key = (action, strengths.tobytes(), *digests)
-        run = partial(primitive, self, action, strengths, place, planes, *more)
+        key = (action, parameters.tobytes(), *digests)
+        run = partial(primitive, self, action, parameters, place, planes, *more)
         self.kept[key] = self.kept.pop(key) if key in self.kept else run()
         if len(self.kept) > 48:
             del self.kept[next(iter(self.kept))]
@@ -196,9 +200,11 @@ def tune(preset: str, kind: str, clean: np.ndarray) -> list[Row]:
         def errors_of(row: Row, whole: bool, noisy: Any = noisy) -> np.ndarray:
             method = presets.from_row(preset, row, request.stack)
             method = method if whole else replace(method, refinement=None)
-            rows = measurements.of_sigmas(np.full((1, 1), row["level"]), channels)
-            rows["unit"], result = 1, np.empty_like(noisy)
-            execute.run([recipes.write(request, method, rows)], {"image": noisy}, result, backend)
+            noise = noise_table.of_sigmas(np.full((1, 1), row["level"]), channels)
+            in_pixels = scaling.from_zero(noise, 255.0, None, None)._replace(unit=np.ones(1))
+            group = recipes.build(request, method, Measurements(noise, in_pixels))
+            result = np.empty_like(noisy)
+            execute.run_in_blocks([group], {"image": noisy}, result, backend)
             return (result - clean).reshape(len(clean), -1)
 
         # The first stage is tuned by itself, so that h means the same in every preset.

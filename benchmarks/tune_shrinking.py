@@ -13,11 +13,11 @@ from pathlib import Path
 import numpy as np
 
 import gpu_nlm
+from devtools.pairs import Pair, read_pairs
 from gpu_nlm.plan import planner, presets, shrinking
 
 from .common import middle, parser, with_noise
 from .examples import Examples
-from .pairs import Pair, read_pairs
 
 FACTORS = {
     "threshold": 1.2,

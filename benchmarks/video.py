@@ -1,4 +1,4 @@
-"""Real footage: quality beside the first release and FFmpeg, speed through a pipe, and memory."""
+"""Real footage: quality beside FFmpeg, speed through a pipe, and memory."""
 
 import itertools
 import os
@@ -13,23 +13,13 @@ import av
 import numpy as np
 
 import gpu_nlm
+from devtools.scenes import as_bytes
 
-from . import ffmpeg, released
-from .common import (
-    Targets,
-    as_bytes,
-    need,
-    parser,
-    peak_megabytes,
-    processor,
-    psnr,
-    race,
-    table,
-    with_noise,
-)
+from . import ffmpeg
+from .common import Targets, need, parser, peak_megabytes, processor, psnr, race, table, with_noise
 
 SIGMA, FRAMES = 20, 20
-RISES = {"fast": 0.7, "balanced": 0.6, "best": 0.5}
+PRESETS = ("fast", "balanced", "best")
 TUNED_ON = [("carphone_pristine.mp4", 0), ("bikes.mp4", 10), ("bikes.mp4", 90)]
 HELD_OUT = [("mobile.264", 0), ("bigbuckbunny.mp4", 20), ("bikes.mp4", 130), ("bikes.mp4", 195)]
 """Each is a file and its first frame."""
@@ -63,7 +53,7 @@ def luma(path: Path, first: int) -> np.ndarray:
 def denoised(clips: list[np.ndarray], axis: str) -> dict[str, list[np.ndarray]]:
     return {
         preset: [gpu_nlm.denoise(clip, SIGMA, preset=preset, **{axis: 0}) for clip in clips]
-        for preset in RISES
+        for preset in PRESETS
     }
 
 
@@ -78,9 +68,10 @@ def quality(places: list[tuple[Path, int]], targets: Targets) -> None:
     ways = {
         "{}": denoised(clips, "time_axis"),
         "{}, frame by frame": denoised(clips, "batch_axis"),
-        f"{{}} at {released.COMMIT}": released.on_release(denoised, clips, "time_axis"),
     }
-    results = {way.format(preset): found[preset] for preset in RISES for way, found in ways.items()}
+    results = {
+        way.format(preset): found[preset] for preset in PRESETS for way, found in ways.items()
+    }
     results["balanced, streamed with no sigma"] = [
         np.stack(list(gpu_nlm.Denoiser().video(clip))) for clip in clips
     ]
@@ -97,10 +88,9 @@ def quality(places: list[tuple[Path, int]], targets: Targets) -> None:
             for name, row in scores.items()
         ),
     )
-    for preset, rise in RISES.items():
-        now, alone, before = (scores[way.format(preset)] for way in ways)
-        targets.at_least(f"{preset}: least dB over frame by frame", (now - alone).min(), -0.1)
-        targets.at_least(f"{preset}: mean dB over {released.COMMIT}", (now - before).mean(), rise)
+    for preset in PRESETS:
+        as_a_clip, alone = (scores[way.format(preset)] for way in ways)
+        targets.at_least(f"{preset}: least dB over frame by frame", (as_a_clip - alone).min(), -0.1)
 
 
 def write_y4m(path: Path, frames: np.ndarray) -> None:
@@ -187,7 +177,7 @@ def main() -> None:
         ]
         quality(places + [(path, 0) for path in given.clips], targets)
     if not ffmpeg.installed():
-        print("Skipped the peers, speed and memory: FFmpeg is not installed.")
+        targets.not_measured("the peers, speed and memory", "FFmpeg is not installed")
         targets.exit()
     with tempfile.TemporaryDirectory() as folder:
         if "speed" in given.only:

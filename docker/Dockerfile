@@ -17,14 +17,16 @@ RUN python3 -m venv /opt/gpu-nlm \
 FROM ${BASE}
 COPY --from=build /opt/gpu-nlm /opt/gpu-nlm
 ENV PATH=/opt/gpu-nlm/bin:$PATH \
-    NVIDIA_DRIVER_CAPABILITIES=compute,utility \
+    NVIDIA_DRIVER_CAPABILITIES=compute,utility,video \
     CUPY_CACHE_DIR=/cache/cupy \
     NUMBA_CACHE_DIR=/cache/numba \
     CUDA_CACHE_PATH=/cache/cuda \
     MPLCONFIGDIR=/cache/matplotlib
-# The check also compiles the CPU kernel. Any user may write the caches, so that --user works.
+# The CPU's kernels are compiled for the processor of the build. Any user may write the caches,
+# so that --user works.
 RUN mkdir -p /cache/cupy /cache/numba /cache/cuda /data \
     && gpu-nlm doctor --require cpu \
+    && gpu-nlm warmup --backend cpu \
     && chmod -R a+rwX /cache /data
 # The first account on most Linux hosts, and so the likeliest owner of a mounted folder.
 USER 1000:1000

@@ -3,14 +3,16 @@
 import importlib
 from typing import TYPE_CHECKING
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 __all__ = [
     "BackendError",
     "Denoiser",
+    "FileError",
     "NoiseModel",
     "SplitError",
     "compat",
     "denoise",
+    "denoise_file",
     "estimate_noise",
     "split_error",
 ]
@@ -21,16 +23,20 @@ if TYPE_CHECKING:
     from .backends.interface import BackendError
     from .denoiser import Denoiser
     from .error_analysis import SplitError, split_error
+    from .files.api import denoise_file
+    from .io.picture import FileError
     from .noise.model import NoiseModel
 else:
     # Each name is loaded on first use, so that importing and `gpu-nlm --help` need no NumPy.
     _HOMES = {
         "BackendError": "backends.interface",
         "Denoiser": "denoiser",
+        "FileError": "io.picture",
         "NoiseModel": "noise.model",
         "SplitError": "error_analysis",
         "compat": "compat",
         "denoise": "api",
+        "denoise_file": "files.api",
         "estimate_noise": "api",
         "split_error": "error_analysis",
     }

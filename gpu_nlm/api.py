@@ -1,31 +1,53 @@
 """The functions that most people call."""
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Literal, Unpack, overload
+
+import numpy as np
 
 from .arrays import names
 from .arrays.borrowing import callers_stream
 from .arrays.foreign import outside_graphs
+from .arrays.kinds import ArrayLike, ArrayT, Foreign, NotShaped, Shaped
 from .denoiser import Denoiser
-from .noise.measurements import model_of
 from .noise.model import NoiseModel
-from .plan.options import Options
-from .run import labels
+from .plan.options import are_models, checked
+from .run import labels, models
 from .run.call import borrow_call
-from .run.measure import estimated
+from .run.keywords import (
+    AxisKeywords,
+    BatchAxis,
+    ChannelAxis,
+    DType,
+    ImageKeywords,
+    Keywords,
+    Mosaic,
+    Noise,
+    NoiseKind,
+    Preset,
+    Sigma,
+)
 from .run.progress import Progress
 
-NoiseKind = Literal["gaussian", "poisson", "rician", "speckle"]
+
+class _AllKeywords(Keywords, ImageKeywords):
+    pass
 
 
+@overload
+def denoise(image: ArrayT, sigma: Sigma = None, **options: Unpack[_AllKeywords]) -> ArrayT: ...
+@overload
+def denoise(
+    image: NotShaped, sigma: Sigma = None, **options: Unpack[_AllKeywords]
+) -> np.ndarray: ...
 @outside_graphs
 def denoise(
-    image: Any,
-    sigma: Any = None,
+    image: ArrayLike,
+    sigma: Sigma = None,
     *,
-    preset: Literal["fast", "balanced", "best", "classic", "ipol", "bnlm", "texture"] = "balanced",
-    channel_axis: int | Literal["auto"] | None = "auto",
-    batch_axis: int | None = None,
+    preset: Preset = "balanced",
+    channel_axis: ChannelAxis = "auto",
+    batch_axis: BatchAxis = None,
     time_axis: int | None = None,
     patch_radius: int | Sequence[int] | None = None,
     search_radius: float | Sequence[int] | None = None,
@@ -41,21 +63,21 @@ def denoise(
     overlap: float | None = None,
     locality: float | None = None,
     adapt: Literal["h", "patch", "search"] | None = None,
-    noise: NoiseKind | NoiseModel | None = None,
-    guide: Any = None,
-    mask: Any = None,
+    noise: Noise = None,
+    guide: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
     data_range: float | None = None,
     check_finite: bool = True,
     backend: Literal["auto", "cuda", "cpu", "numpy"] = "auto",
     threads: int | None = None,
     progress: bool | Progress | None = None,
-    out: Any = None,
+    out: Shaped | None = None,
     strength: float = 1.0,
-    dtype: Any = None,
-    mosaic: bool | Literal["auto"] = "auto",
+    dtype: DType = None,
+    mosaic: Mosaic = "auto",
     remove_outliers: bool = False,
     chroma_strength: float = 1.0,
-) -> Any:
+) -> Foreign:
     """Remove noise by Non-Local Means: average each pixel with those whose patches look alike.
 
     sigma, h, prune and overlap are in the image's own units, and None takes the preset's value.
@@ -69,17 +91,19 @@ def denoise(
     image : array
         An image or a volume of integers or floats: NumPy, CuPy, PyTorch, Dask or any DLPack array.
         An xarray comes back as one, and its dimensions' names settle any axis left open.
-    sigma : float, array or NoiseModel, optional
+    sigma : float, array, NoiseModel or list of them, optional
         The standard deviation of white Gaussian noise: one number, one for each channel or batch
         item, or a map. None estimates the noise of each batch item: its kind, its spectrum, its
-        level and how that varies. A model is taken as `noise`.
+        level and how that varies. A model, or a list with one for each item, is taken as `noise`.
     preset : str
         "fast", "balanced" or "best"; or a paper's: "classic" [1], "ipol" [2], "bnlm" [3] or
         "texture" [4].
     channel_axis : int, None or "auto"
         "auto" takes a last axis of length 4 or less, where two other axes remain.
-    batch_axis, time_axis : int, optional
-        The axis of independent images, and the axis of frames that are searched with flat patches.
+    batch_axis : int or sequence of int, optional
+        The axis of independent images, or several. Their items count in the array's own order.
+    time_axis : int, optional
+        The axis of a clip's frames.
     patch_radius, search_radius : int or sequence of int, optional
         Up to 32 and 128: one for all spatial axes, or one for each in the array's order. With
         search="tree", a search_radius of math.inf takes the whole image.
@@ -125,7 +149,8 @@ def denoise(
         How hard to filter, whatever the noise. 0.5 makes half the change, and 0 none. 2 doubles h
         and prune.
     dtype : type, optional
-        The result's, in the same units. Low counts need "float32", as rounding loses their flux.
+        The result's, in the same units, as NumPy or PyTorch names it. Low counts need "float32",
+        as rounding loses their flux.
     mosaic : bool or "auto"
         True for raw data under a 2 x 2 colour filter, whose colours are then never mixed. "auto"
         recognises one wherever the noise is estimated.
@@ -182,36 +207,52 @@ def denoise(
     return denoiser(image, guide=guide, mask=mask, progress=progress, out=out)
 
 
-@outside_graphs
+class _EstimateKeywords(AxisKeywords, total=False):
+    mask: ArrayLike | None
+
+
+@overload
 def estimate_noise(
-    image: Any,
+    image: ArrayLike,
     noise: NoiseKind | None = None,
     *,
-    channel_axis: int | Literal["auto"] | None = "auto",
-    batch_axis: int | None = None,
+    per_item: Literal[False] = False,
+    **options: Unpack[_EstimateKeywords],
+) -> NoiseModel: ...
+@overload
+def estimate_noise(
+    image: ArrayLike,
+    noise: NoiseKind | None = None,
+    *,
+    per_item: Literal[True],
+    **options: Unpack[_EstimateKeywords],
+) -> list[NoiseModel]: ...
+@outside_graphs
+def estimate_noise(
+    image: ArrayLike,
+    noise: NoiseKind | None = None,
+    *,
+    channel_axis: ChannelAxis = "auto",
+    batch_axis: BatchAxis = None,
     time_axis: int | None = None,
-    mask: Any = None,
-    mosaic: bool | Literal["auto"] = "auto",
-) -> NoiseModel:
+    mask: ArrayLike | None = None,
+    mosaic: Mosaic = "auto",
+    per_item: bool = False,
+) -> NoiseModel | list[NoiseModel]:
     """Measure an image's noise: its level, its spectrum, and how it varies with light and place.
 
     `noise` names the kind to fit. None chooses between Gaussian, Poisson-Gaussian and speckle.
-    The other arguments are `denoise`'s, but a batch gives one model for all its items.
+    A batch gives one model for all its items, with a warning if they differ much. With `per_item`
+    it gives a list, which `denoise` takes as `sigma`. The other arguments are `denoise`'s.
 
     Small tiles are read, always the same ones, and only their statistics leave a GPU. An image that
     is too small, too flat or drawn gets a sigma of 0, with which `denoise` changes nothing.
     """
-    if isinstance(noise, NoiseModel):
+    if are_models(noise):
         raise TypeError("noise must be the name of a kind, not a model.")
-    options = Options(
-        channel_axis=channel_axis,
-        batch_axis=batch_axis,
-        time_axis=time_axis,
-        noise=noise,
-        mosaic=mosaic,
-    )
-    options = labels.options_for(image, options)
-    image, mask = names.bare(image), names.bare(mask, image)
-    with callers_stream(image):
-        rows, _ = estimated(borrow_call(image, options, mask=mask), None, pooled=True)
-    return model_of(rows[0])
+    axes = {"channel_axis": channel_axis, "batch_axis": batch_axis, "time_axis": time_axis}
+    options = labels.options_for(image, checked(axes | {"noise": noise, "mosaic": mosaic}))
+    array, valid = names.bare(image), names.bare(mask, image)
+    with callers_stream(array):
+        call = borrow_call(array, options, mask=valid)
+        return models.for_each_item(call) if per_item else models.for_all_items(call)

@@ -8,12 +8,13 @@ import numpy as np
 from . import backends
 from .arrays import borrowing, memory
 from .arrays.foreign import outside_graphs
-from .noise.model import NoiseModel
+from .arrays.kinds import Foreign
 from .plan import planner
-from .plan.options import Options
+from .plan.options import Options, are_models
 from .plan.steps import Buffer, Group, Plan, Step
 from .run import execute
 from .run.call import borrow_call
+from .run.keywords import Sigma
 from .run.measure import measure
 
 STEERING = {"guide", "mask", "valid", "scale", "sigma", "risk", "blurred"}
@@ -39,7 +40,7 @@ class SplitError:
 
 
 @outside_graphs
-def split_error(clean: Any, noisy: Any, sigma: Any = None, **options: Any) -> SplitError:
+def split_error(clean: Foreign, noisy: Foreign, sigma: Sigma = None, **options: Any) -> SplitError:
     """Denoise `noisy` with `denoise`'s options, and split the error exactly into its two causes.
 
     The filter is a weighted average, as is a cosine estimate, so the same weights can average the
@@ -52,10 +53,10 @@ def split_error(clean: Any, noisy: Any, sigma: Any = None, **options: Any) -> Sp
         raise ValueError(f"clean has shape {clean.shape} and noisy {noisy.shape}. They must match.")
     if noisy.dtype == np.uint8 and options.get("data_range") is None:
         options["data_range"] = 255
-    if options.get("noise") is None and not isinstance(sigma, NoiseModel):
+    if options.get("noise") is None and not are_models(sigma):
         options["noise"] = "gaussian"
     checked = Options(sigma, **options)
-    if checked.mosaic is True or getattr(checked.noise, "mosaic", False):
+    if checked.mosaic is True or any(model.mosaic for model in checked.models):
         raise ValueError("A mosaic's error is not split. Pass its four sites as channels.")
     checked = replace(checked, mosaic=False)
     if checked.preset == "best":
@@ -65,7 +66,8 @@ def split_error(clean: Any, noisy: Any, sigma: Any = None, **options: Any) -> Sp
         )
     if checked.remove_outliers:
         raise ValueError("Replacing outliers is no weighted average. Leave out remove_outliers.")
-    if (kind := getattr(checked.noise, "kind", checked.noise)) != "gaussian":
+    kinds = [model.kind for model in checked.models] or [str(checked.noise)]
+    if kind := next((kind for kind in kinds if kind != "gaussian"), None):
         raise ValueError(
             f"The {kind} model transforms the values, so its result is no weighted average of them "
             'and its error cannot be split. Pass noise="gaussian".'
@@ -73,10 +75,12 @@ def split_error(clean: Any, noisy: Any, sigma: Any = None, **options: Any) -> Sp
 
     guide, mask = (a if a is None else _on_host(a, "guide or mask", "biuf") for a in (guide, mask))
     call = borrow_call(noisy.astype(float), checked, guide, mask)
-    measurements, clean = measure(call).copy(), clean.astype(float)
-    measurements["outliers"] = False
+    measurements, clean = measure(call), clean.astype(float)
+    noise = measurements.noise.copy()
+    noise["outliers"] = False
+    measurements = replace(measurements, noise=noise)
     request, arrays = call.request, call.arrays | {"image*": call.layout.planar(clean)}
-    if measurements["holes"].any():  # Both images must have the same holes.
+    if measurements.holes:  # Both images must have the same holes.
         valid = np.isfinite(arrays["image"]) & np.isfinite(arrays["image*"])
         arrays["mask"] = np.logical_and(valid, arrays.get("mask", True))
         request = request._replace(mask_channels=request.channels)
@@ -84,8 +88,9 @@ def split_error(clean: Any, noisy: Any, sigma: Any = None, **options: Any) -> Sp
     groups = planner.look_up(request, measurements)
     backend = backends.select(checked.backend, checked.threads)
     denoised, averaged = np.empty_like(clean), np.empty_like(clean)
-    execute.run(groups, arrays, call.layout.planar(denoised), backend)
-    execute.run(list(map(_on_clean, groups)), arrays, call.layout.planar(averaged), backend)
+    for plans, result in ((groups, denoised), (list(map(_on_clean, groups)), averaged)):
+        with call.layout.planar_target(result) as target:
+            execute.run_in_blocks(plans, arrays, target, backend)
     return SplitError(*split(denoised - averaged, averaged - clean), denoised)
 
 
@@ -103,12 +108,14 @@ def _on_clean(group: Group) -> Group:
         reads = tuple(buffer if role in STEERING else starred(buffer) for role, buffer in roles)
         return Step(step.action, reads, starred(step.writes))
 
-    kept = [(twin(group.plan.steps[-1]), group.strengths[-1])]
+    kept = [(twin(group.plan.steps[-1]), group.parameters[-1])]
     needed = set(kept[0][0].reads)
-    for original, strengths in zip(group.plan.steps[-2::-1], group.strengths[-2::-1], strict=True):
+    for original, parameters in zip(
+        group.plan.steps[-2::-1], group.parameters[-2::-1], strict=True
+    ):
         for step in (twin(original), original):
             if step.writes in needed:
-                kept.append((step, strengths))
+                kept.append((step, parameters))
                 needed.update(step.reads)
     steps, tables = zip(*reversed(kept), strict=True)
     return Group(Plan(steps), tables, group.items)
@@ -124,6 +131,6 @@ def split(of_noise: np.ndarray, of_detail: np.ndarray) -> tuple[np.ndarray, np.n
     )
 
 
-def _on_host(foreign: Any, name: str, kinds: str = "iuf") -> np.ndarray:
+def _on_host(foreign: Foreign, name: str, kinds: str = "iuf") -> np.ndarray:
     with borrowing.callers_stream(foreign):
         return memory.to_host(borrowing.borrow(foreign, name, kinds))

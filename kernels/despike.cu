@@ -8,7 +8,7 @@ struct Despiking : Shape {
     int channels, together;
 };
 
-// An item's strengths: the least distance, and the contrast.
+// An item's parameters: the least distance, and the contrast.
 struct Limits {
     float k[3];
 };

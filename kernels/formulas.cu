@@ -4,7 +4,7 @@
 // these functions. backends/reference/formulas.py explains them.
 #include "grid.cuh"
 
-// An item's strengths.
+// An item's parameters.
 struct Numbers {
     float k[3];
 };
@@ -102,15 +102,15 @@ __device__ inline void rescale(const Given& g, Written out) {
 }
 
 __device__ inline void restore(const Given& g, Written out) {
-    const Read followed = g.a, blurred = g.b;
+    const Read compensated = g.a, blurred = g.b;
     const float precision = g.c ? g.c[0] * g.c[0] * (g.c[0] * g.c[0]) : 1.0f;
     float squares = 0.0f;
     ROLLED for (int i = 0; i < out.count - 1; ++i) squares += blurred[i] * blurred[i];
     const float others = 1.0f - sqrtf(blurred.last());
     squares *= precision / ((out.count - 1) * (others * others + g.k[2]));
     const float kept = fminf(fmaxf((g.k[1] - squares) / (g.k[1] - g.k[0]), 0.0f), 1.0f);
-    ROLLED for (int i = 0; i < out.count - 1; ++i) out[i] = kept * followed[i];
-    out.last() = 1.0f - kept * kept * (1.0f - followed.last());
+    ROLLED for (int i = 0; i < out.count - 1; ++i) out[i] = kept * compensated[i];
+    out.last() = 1.0f - kept * kept * (1.0f - compensated.last());
 }
 
 __device__ inline void protect(const Given& g, Written out) {

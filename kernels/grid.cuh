@@ -3,7 +3,7 @@
 // Planes are contiguous float32 with axes (item, channel, z, y, x). An axis fits an int; a
 // position in an array needs 64 bits.
 //
-// gpu_nlm/backends/cuda/arguments.py lays out every struct that a kernel takes. Strengths come
+// gpu_nlm/backends/cuda/arguments.py lays out every struct that a kernel takes. Parameters come
 // twice: `table` points at a row for each item, or is null where `common` serves them all.
 #pragma once
 
@@ -64,11 +64,11 @@ __device__ inline const float* below(const float* top, int row, int width) {
 
 // The first pixel of this block's tile. Grids have one dimension, as only that one is long enough.
 __device__ inline Pixel tile_corner(const Shape& p, int tile_height, int tile_width) {
-    const int across = (p.width + tile_width - 1) / tile_width;
-    const int down = (p.height + tile_height - 1) / tile_height;
-    const int row = blockIdx.x / across, slice = row / down;
-    return {slice / p.depth, slice % p.depth, row % down * tile_height,
-            (int)(blockIdx.x % across) * tile_width};
+    const int tiles_x = (p.width + tile_width - 1) / tile_width;
+    const int tiles_y = (p.height + tile_height - 1) / tile_height;
+    const int row = blockIdx.x / tiles_x, slice = row / tiles_y;
+    return {slice / p.depth, slice % p.depth, row % tiles_y * tile_height,
+            (int)(blockIdx.x % tiles_x) * tile_width};
 }
 
 // All lanes' values, combined. Every lane gets the same result.

@@ -1,4 +1,4 @@
-// Frames at half their size, for the search in follow.cu. A thread owns one pixel of the result.
+// Frames at half their size, for the search in compensation.cu. A thread owns one pixel of the result.
 #include "grid.cuh"
 
 // The source, with each frame as an item. The first cell starts `top` and `left` before it.

@@ -11,7 +11,7 @@ struct Cell {
 struct Levelling : Shape {
     int channels, by_item;
     int origin[3], extent[3], cells[3];
-    float apart[2], rough[2], unlike[2], quarter, wary;
+    float apart[2], rough[2], unlike[2], quarter, backdrop_margin;
 };
 
 __device__ inline float ramp(float value, float from, float to) {
@@ -67,7 +67,7 @@ __device__ inline float side(const Levelling& p, Roughness r, float lower, float
                              float backdrop) {
     const float roughness = fminf(r.whole, p.quarter * r.calmest + 2.0f * lower);
     const float share = (roughness - lower) / fmaxf(higher - lower, 1e-12f);
-    return ramp(share - p.wary * backdrop, p.rough[0], p.rough[1]);
+    return ramp(share - p.backdrop_margin * backdrop, p.rough[0], p.rough[1]);
 }
 
 extern "C" __global__ void map_levels(const Levelling p, const Cell* __restrict__ grid,

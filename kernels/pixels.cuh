@@ -52,7 +52,7 @@ __device__ inline T& element(T* data, const Strides& s, int item, int channel, P
     return *(T*)((char*)data + item * s.bytes[0] + in_item + at.x * s.bytes[4]);
 }
 
-// One channel's strengths. `plane` is -1 where it is left alone.
+// One channel's parameters. `plane` is -1 where it is left alone.
 struct Channel {
     REAL pedestal, unit, per_unit;
     float gain, offset, weight;

@@ -21,7 +21,7 @@ struct Problem : Shape {
     float taps[3][2 * MAX_PATCH_RADIUS + 1];
 };
 
-// An item's strengths.
+// An item's parameters.
 // log2 w = min(gain * (patch sum of squares over all channels) + lift, 0) + fade . offset^2
 struct Weighting {
     float gain, lift, fade[3];

@@ -96,10 +96,10 @@ extern "C" __global__ void __launch_bounds__(THREADS)
     if (SPREADS) own.read(p, totals, item, 0, inverse);
 
     const int sz = p.search_radius[0], sy = p.search_radius[1], sx = p.search_radius[2];
-    const int across = 2 * sx + 1, down = (2 * sy + CHUNK) / CHUNK;
-    ROLLED for (int turn = 0; turn < (2 * sz + 1) * down * across; ++turn) {
-        const int dz = turn / across / down - sz, dx = turn % across - sx;
-        const int first_dy = turn / across % down * CHUNK - sy;
+    const int count_x = 2 * sx + 1, count_y = (2 * sy + CHUNK) / CHUNK;
+    ROLLED for (int turn = 0; turn < (2 * sz + 1) * count_y * count_x; ++turn) {
+        const int dz = turn / count_x / count_y - sz, dx = turn % count_x - sx;
+        const int first_dy = turn / count_x % count_y * CHUNK - sy;
         const Column<REACH> moved(p, corner.z + dz, y + first_dy, x + dx);
         Chunk shares;
         find_squares(p, guide, item, own, moved, shares);

@@ -34,7 +34,7 @@ struct Tile {
 };
 
 struct Tables {
-    float down[SIDE][SIDE], across[SIDE][SIDE], bands_down[SIDE][SIDE], bands_across[SIDE][SIDE];
+    float along_y[SIDE][SIDE], along_x[SIDE][SIDE], bands_y[SIDE][SIDE], bands_x[SIDE][SIDE];
 };
 
 __device__ inline float sum(float value) {
@@ -47,7 +47,7 @@ __device__ inline T least(T value) {
 }
 
 // The pixels of a lane, and whether they lie in a tile that may be smaller than 16 x 16.
-struct Lane {
+struct RingBuffer {
     int tall, wide;
 
     __device__ int at(int k) const { return threadIdx.x + k * LANES; }
@@ -57,7 +57,7 @@ struct Lane {
 };
 
 // Leaves the tile in `tile`, from 0 to 1, with its holes filled and zeros beyond its size.
-__device__ inline void scale(const double (&values)[EACH], Lane lane, float* tile, Summary& found) {
+__device__ inline void scale(const double (&values)[EACH], RingBuffer lane, float* tile, Summary& found) {
     const double infinity = __uint_as_float(0x7f800000);
     double low = infinity, high = -infinity;
     float count = 0.0f;
@@ -92,7 +92,7 @@ __device__ inline void scale(const double (&values)[EACH], Lane lane, float* til
     __syncthreads();
 }
 
-__device__ inline void measure_pixels(Lane lane, const float* tile, Summary& found) {
+__device__ inline void measure_pixels(RingBuffer lane, const float* tile, Summary& found) {
     float total = 0.0f, gap = 1.0f, at_low = 0.0f, at_high = 0.0f;
     FOR(k, EACH) if (lane.has(k)) {
         const float value = tile[lane.at(k)];
@@ -109,7 +109,7 @@ __device__ inline float mixed_square(const float* at) {
     return 0.25f * difference * difference;
 }
 
-__device__ inline void measure_differences(Lane lane, const float* tile, Summary& found) {
+__device__ inline void measure_differences(RingBuffer lane, const float* tile, Summary& found) {
     float second = 0.0f, fourth = 0.0f, ties = 0.0f;
     FOR(k, EACH) if (lane.has(k, 1)) {
         const float square = mixed_square(tile + lane.at(k));
@@ -131,7 +131,7 @@ __device__ inline void measure_differences(Lane lane, const float* tile, Summary
 }
 
 // Lanes under 16 each take a row, and the others a column.
-__device__ inline void measure_lines(Lane lane, const float* tile, Summary& found) {
+__device__ inline void measure_lines(RingBuffer lane, const float* tile, Summary& found) {
     const bool is_row = threadIdx.x < SIDE;
     const int line = threadIdx.x % SIDE, pitch = is_row ? SIDE : 1, along = is_row ? 1 : SIDE;
     const int lines = is_row ? lane.tall : lane.wide, length = is_row ? lane.wide : lane.tall;
@@ -165,25 +165,25 @@ __device__ inline void measure_lines(Lane lane, const float* tile, Summary& foun
 }
 
 // The mean's is 0.
-__device__ inline void transform(Lane lane, const float* tile, float* half_done,
+__device__ inline void transform(RingBuffer lane, const float* tile, float* half_done,
                                  const Tables& tables, float (&coefficients)[EACH]) {
     FOR(k, EACH) {
         const int u = lane.at(k) / SIDE, x = lane.at(k) % SIDE;
         float total = 0.0f;
-        FOR(y, SIDE) total = fmaf(tables.down[u][y], tile[y * SIDE + x], total);
+        FOR(y, SIDE) total = fmaf(tables.along_y[u][y], tile[y * SIDE + x], total);
         half_done[lane.at(k)] = total;
     }
     __syncthreads();
     FOR(k, EACH) {
         const int u = lane.at(k) / SIDE, v = lane.at(k) % SIDE;
         float total = 0.0f;
-        FOR(x, SIDE) total = fmaf(tables.across[v][x], half_done[u * SIDE + x], total);
+        FOR(x, SIDE) total = fmaf(tables.along_x[v][x], half_done[u * SIDE + x], total);
         coefficients[k] = lane.at(k) ? total : 0.0f;
     }
 }
 
 // Of the products of two channels' coefficients. A lane sums one band, or two.
-__device__ inline void measure_bands(Lane lane, const float (&first)[EACH], const float (&second)[EACH],
+__device__ inline void measure_bands(RingBuffer lane, const float (&first)[EACH], const float (&second)[EACH],
                                      float* products, const Tables& tables, float* bands) {
     __syncthreads();
     FOR(k, EACH) products[lane.at(k)] = first[k] * second[k];
@@ -191,9 +191,9 @@ __device__ inline void measure_bands(Lane lane, const float (&first)[EACH], cons
     ROLLED for (int band = threadIdx.x; band < BANDS; band += LANES) {
         float total = 0.0f;
         ROLLED for (int v = 0; v < SIDE; ++v) {
-            const float weight = tables.bands_down[band / GRID][v];
+            const float weight = tables.bands_y[band / GRID][v];
             if (weight == 0.0f) continue;
-            FOR(u, SIDE) total = fmaf(weight * tables.bands_across[band % GRID][u], products[v * SIDE + u], total);
+            FOR(u, SIDE) total = fmaf(weight * tables.bands_x[band % GRID][u], products[v * SIDE + u], total);
         }
         bands[band] = total;
     }
@@ -213,7 +213,7 @@ extern "C" __global__ void survey_tiles(const Surveying p, const Tables* __restr
                                         const MASK* __restrict__ mask, Tile* __restrict__ tiles) {
     const int item = blockIdx.x / p.places;
     const Spot spot = places[blockIdx.x % p.places];
-    const Lane lane = {p.tall, p.wide};
+    const RingBuffer lane = {p.tall, p.wide};
     Tile* const own = tiles + (long long)blockIdx.x * p.channels;
     const auto pixel = [&](int k, int other) {
         const int y = lane.at(k) / SIDE * spot.step, x = lane.at(k) % SIDE * spot.step;

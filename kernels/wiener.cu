@@ -21,7 +21,7 @@ struct Bank {
     float basis[16][8], taper[16], rounding;
 };
 
-// The strengths are 1 / noise, with axes (plane, y, x), and repeat after this many planes.
+// The parameters are 1 / noise, with axes (plane, y, x), and repeat after this many planes.
 struct Spectra {
     int count;
     float common[3][16][16];  // Their first SIZE x SIZE, where there is no table.

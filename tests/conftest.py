@@ -5,11 +5,10 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from devtools import cuda_harness
 from gpu_nlm import BackendError, backends
 from gpu_nlm.backends import cuda
 from gpu_nlm.backends.cpu import compiling
-
-from . import cuda_harness
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")

@@ -159,9 +159,9 @@ def test_opencv_in_16_bits(channels):
 
 @pytest.mark.parametrize("strengths", [(), (10, 10), (20, 5), (0, 25)])
 @pytest.mark.parametrize("channels", [3, 4])
-def test_opencv_colored(channels, strengths):
+def test_opencv_colored(channels, parameters):
     assert_as_opencv(
-        "fastNlMeansDenoisingColored", photograph(channels), None, *strengths, least=45
+        "fastNlMeansDenoisingColored", photograph(channels), None, *parameters, least=45
     )
 
 

@@ -1,23 +1,29 @@
-"""Borrows arrays from other libraries without copying them, and hands results back in kind."""
+"""Borrows arrays from other libraries without copying them, and returns results in kind."""
+
+from __future__ import annotations
 
 import contextlib
 import sys
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..backends import cuda
 from ..backends.interface import Array
 from .foreign import as_torch_would, hold_until_read, result_in_memory_of, torch_of, torch_result
+from .kinds import Foreign
 from .memory import is_lazy, on_device
+
+if TYPE_CHECKING:
+    import torch
 
 # DLPack's device types.
 HOST = (1, 3)
 CUDA = (2, 13)
 
 
-def device_of(foreign: Any) -> int | None:
+def device_of(foreign: Foreign) -> int | None:
     """The index of the CUDA device that holds the array, or None for host memory."""
     if isinstance(foreign, np.ndarray | np.generic) or not hasattr(foreign, "__dlpack_device__"):
         return None
@@ -31,7 +37,7 @@ def device_of(foreign: Any) -> int | None:
     return index if kind in CUDA else None
 
 
-def callers_stream(foreign: Any) -> AbstractContextManager[Any]:
+def callers_stream(foreign: Foreign) -> AbstractContextManager[object]:
     """Make the array's device current, and for a PyTorch tensor its stream and allocator too.
 
     DLPack alone would order the work, but each allocator assumes that memory was last used on the
@@ -44,7 +50,7 @@ def callers_stream(foreign: Any) -> AbstractContextManager[Any]:
     return cuda.cupy_for_arrays().cuda.Device(device)
 
 
-def borrow(foreign: Any, name: str, kinds: str = "iuf") -> Array:
+def borrow(foreign: Foreign, name: str, kinds: str = "iuf") -> Array:
     """The data as a NumPy or CuPy array of integers or floats. Only exotic floats are copied."""
     if torch := torch_of(foreign):
         foreign = foreign.detach().resolve_conj().resolve_neg()
@@ -82,7 +88,12 @@ def borrow(foreign: Any, name: str, kinds: str = "iuf") -> Array:
     return array.astype(np.float64) if array.dtype.itemsize > 8 else array
 
 
-def new_result(like: Any, image: Array, dtype: np.dtype) -> tuple[Array, Any]:
+def held_as(dtype: str) -> np.dtype:
+    """A result in bfloat16 is float32 until PyTorch has it."""
+    return np.dtype(np.float32 if dtype == "bfloat16" else dtype)
+
+
+def new_result(like: Foreign, image: Array, dtype: np.dtype) -> tuple[Array, torch.Tensor | None]:
     """Where to write, in the image's memory order, and the tensor that this views, if any."""
     if not on_device(image):
         return np.empty_like(image, dtype), None
@@ -98,27 +109,29 @@ def new_result(like: Any, image: Array, dtype: np.dtype) -> tuple[Array, Any]:
     return cupy.empty_like(image, dtype), None
 
 
-def done_with(like: Any, arrays: Any) -> None:
+def done_with(like: Foreign, arrays: object) -> None:
     """To be called once all work on borrowed arrays is queued."""
     if not (_is_cupys(like) or torch_of(like) or device_of(like) is None):
         hold_until_read(cuda.cupy_for_arrays(), arrays)
 
 
-def hand_back(result: Array, like: Any, dtype: str | None = None) -> Any:
+def convert_like(result: Array, like: Foreign, dtype: str | None = None) -> Foreign:
     """The result, with the library, device and dtype of the array that `borrow` was given.
 
-    With a `dtype`, the result has that already and keeps it.
+    A `dtype` takes the place of that one.
     """
     if not dtype and isinstance(like, np.ndarray) and like.dtype.itemsize > 8:
         result = np.where(result == like.astype(np.float64), like, result).astype(like.dtype)
     if is_masked(like):
         fill_value = None if dtype else like.fill_value
         return np.ma.array(result, mask=like.mask.copy(), fill_value=fill_value)
-    result = hand_over(result, like)
-    return result.to(like.dtype) if torch_of(like) and not dtype else result
+    result = to_library_of(result, like)
+    if torch := torch_of(like):
+        return result.to(getattr(torch, dtype) if dtype else like.dtype)
+    return result
 
 
-def hand_over(result: Array, like: Any) -> Any:
+def to_library_of(result: Array, like: Foreign) -> Foreign:
     """The result, in the library of `like`."""
     if type(like) is type(result) or isinstance(like, np.ndarray) or torch_of(result):
         return result
@@ -132,14 +145,16 @@ def hand_over(result: Array, like: Any) -> Any:
     return library.from_dlpack(result) if hasattr(library, "from_dlpack") else result
 
 
-def borrow_output(out: Any, image: Any, borrowed: Array, dtype: str | None = None) -> Array:
+def borrow_output(out: Foreign, image: Foreign, borrowed: Array, dtype: str | None = None) -> Array:
     """Where to write a result for `out`. Follow it with `finish_output`."""
     if not hasattr(out, "__dlpack__"):
         raise TypeError(f"out must be an array, not {type(out).__name__}.")
     array = borrow(out, "out")
-    wanted = dtype or getattr(image, "dtype", borrowed.dtype)
+    wanted = dtype or (image if hasattr(image, "dtype") else borrowed).dtype
     if dtype:
-        same_type = array.dtype == dtype and out.dtype.itemsize == array.itemsize
+        same_type = str(out.dtype).removeprefix("torch.") == dtype or (
+            dtype != "bfloat16" and array.dtype == dtype and out.dtype.itemsize == array.itemsize
+        )
     else:
         same_type = array.dtype == borrowed.dtype and (
             type(out) is not type(image) or out.dtype == wanted
@@ -156,31 +171,31 @@ def borrow_output(out: Any, image: Any, borrowed: Array, dtype: str | None = Non
     return array
 
 
-def finish_output(out: Any, written: Array, image: Any) -> Any:
+def finish_output(out: Foreign, written: Array, image: Foreign) -> Foreign:
     """Make what was written to the borrowed array visible in `out`, and on its library's stream."""
     if _is_copied(out, written):
         target = out.detach() if torch_of(out) else out
-        target[...] = hand_back(written, image)
+        target[...] = convert_like(written, image)
     else:
-        hand_over(written, out)  # Taking it through DLPack makes the library's stream wait.
+        to_library_of(written, out)  # Taking it through DLPack makes the library's stream wait.
     return out
 
 
-def _is_copied(foreign: Any, borrowed: Array) -> bool:
+def _is_copied(foreign: Foreign, borrowed: Array) -> bool:
     """Whether `borrow` had to copy it, into another type or to apply PyTorch's lazy sign."""
     if torch_of(foreign) and foreign.is_neg():
         return True
     return getattr(foreign.dtype, "itemsize", borrowed.dtype.itemsize) != borrowed.dtype.itemsize
 
 
-def is_masked(foreign: Any) -> bool:
+def is_masked(foreign: object) -> bool:
     return "numpy.ma" in sys.modules and isinstance(foreign, np.ma.MaskedArray)
 
 
-def _has_palette(foreign: Any) -> bool:
+def _has_palette(foreign: Foreign) -> bool:
     pillow = sys.modules.get("PIL.Image")
     return pillow is not None and isinstance(foreign, pillow.Image) and foreign.mode in ("P", "PA")
 
 
-def _is_cupys(foreign: Any) -> bool:
+def _is_cupys(foreign: object) -> bool:
     return isinstance(foreign, getattr(sys.modules.get("cupy"), "ndarray", ()))

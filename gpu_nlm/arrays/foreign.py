@@ -10,13 +10,15 @@ import math
 import sys
 from collections import deque
 from collections.abc import Callable, Iterator
+from types import ModuleType
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
-from ..backends.cuda import lending
+from ..backends.cuda import context
 from ..backends.cuda.arguments import memory_order
-from ..backends.interface import Array
+from ..backends.interface import Array, DeviceArray
+from .kinds import Foreign
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -25,17 +27,17 @@ _in_use: deque[tuple[Any, Any]] = deque()
 """Arrays of libraries with other streams, each with the event after which we are done with it."""
 
 
-def torch_of(foreign: Any) -> Any:
+def torch_of(foreign: object) -> ModuleType | None:
     """The torch module if this is one of its tensors. It is never imported here."""
     torch = sys.modules.get("torch")
     return torch if torch is not None and isinstance(foreign, torch.Tensor) else None
 
 
 @contextlib.contextmanager
-def as_torch_would(cupy: Any, torch: Any, device: int) -> Iterator[None]:
+def as_torch_would(cupy: ModuleType, torch: ModuleType, device: int) -> Iterator[None]:
     """On PyTorch's current stream, with scratch memory from its allocator."""
 
-    def allocate(size: int) -> Any:
+    def allocate(size: int) -> object:
         with _as_memory_error(torch):
             bytes_ = torch.empty(size, dtype=torch.uint8, device=device)
         return cupy.cuda.MemoryPointer(
@@ -51,11 +53,11 @@ def as_torch_would(cupy: Any, torch: Any, device: int) -> Iterator[None]:
             stream = cupy.cuda.Stream.from_external(_ForeignStream(pointer))
         else:  # CuPy 13, whose arrays the CPU can still filter.
             stream = cupy.cuda.ExternalStream(pointer, device)
-        with lending.on_stream(cupy, stream), lending.memory_from(cupy, allocate, spare):
+        with context.on_stream(cupy, stream), context.memory_from(cupy, allocate, spare):
             yield
 
 
-def torch_result(torch: Any, image: Array, dtype: np.dtype) -> Any:
+def torch_result(torch: ModuleType, image: DeviceArray, dtype: np.dtype) -> Foreign:
     """A tensor that PyTorch itself has allocated, as `record_stream` works only on those."""
     with _as_memory_error(torch):
         order = memory_order(image)
@@ -64,7 +66,7 @@ def torch_result(torch: Any, image: Array, dtype: np.dtype) -> Any:
     return tensor.permute(np.argsort(order).tolist())
 
 
-def result_in_memory_of(cupy: Any, like: Any, image: Array, dtype: np.dtype) -> Array:
+def result_in_memory_of(cupy: ModuleType, like: Foreign, image: Array, dtype: np.dtype) -> Array:
     """A CuPy array in the image's memory order, on bytes from the library that `like` is from."""
     library, order = like.__array_namespace__(), memory_order(image)
     shape = [image.shape[axis] for axis in order]
@@ -74,7 +76,7 @@ def result_in_memory_of(cupy: Any, like: Any, image: Array, dtype: np.dtype) -> 
     return cupy.from_dlpack(bytes_).view(dtype).reshape(shape).transpose(np.argsort(order).tolist())
 
 
-def hold_until_read(cupy: Any, arrays: Any) -> None:
+def hold_until_read(cupy: ModuleType, arrays: object) -> None:
     """Keep them alive until the current stream is past what it has been given so far."""
     (event := cupy.cuda.Event(disable_timing=True)).record()
     with contextlib.suppress(IndexError):  # Another thread may have taken the last.
@@ -100,7 +102,7 @@ def outside_graphs(function: Callable[Arguments, Result]) -> Callable[Arguments,
     return call
 
 
-def _dynamo() -> Any:
+def _dynamo() -> ModuleType | None:
     return sys.modules.get("torch._dynamo")
 
 
@@ -109,7 +111,7 @@ _dynamo._torchdynamo_disable = True  # type: ignore[attr-defined]
 
 
 @contextlib.contextmanager
-def _as_memory_error(torch: Any) -> Iterator[None]:
+def _as_memory_error(torch: ModuleType) -> Iterator[None]:
     try:
         yield
     except torch.cuda.OutOfMemoryError as error:

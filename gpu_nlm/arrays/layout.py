@@ -1,115 +1,150 @@
 """Maps the axes of a user's array to the five that all inner code uses."""
 
+import contextlib
 import functools
-from typing import Any, NamedTuple
+import math
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
+from typing import NamedTuple, TypeAlias
 
 from ..backends.actions import Radii
 from ..backends.interface import Array
+from . import memory
 
 MAX_CHANNELS = 1024
 
+Axes: TypeAlias = tuple[int, ...]
+Shape: TypeAlias = tuple[int, ...]
+
 
 class Layout(NamedTuple):
-    """Which of the array's axes are batch, channel, z, y and x. None where it has no such axis."""
+    """Which of the array's axes make up batch, channel, z, y and x. Only a batch has several."""
 
-    axes: tuple[int | None, ...]
+    groups: tuple[Axes, ...]
     third_axis: str | None = None
     """What z is: "volume" or "time"."""
 
+    @property
+    def batch_axes(self) -> Axes:
+        return self.groups[0]
+
     def planar(self, array: Array) -> Array:
-        """A view with axes (batch, channel, z, y, x)."""
-        order, index = _to_planar(self.axes)
+        """With axes (batch, channel, z, y, x). It is a view, unless batch axes cannot be merged."""
+        order, index = _to_planar(self.groups)
+        if len(self.batch_axes) > 1:
+            return array.transpose(order).reshape(self.sizes(array.shape))
         return array.transpose(order)[index]
 
-    def unplanar(self, planes: Array) -> Array:
-        kept = planes[tuple(0 if axis is None else slice(None) for axis in self.axes)]
-        present = [axis for axis in self.axes if axis is not None]
-        return kept.transpose([present.index(axis) for axis in range(len(present))])
+    def unplanar(self, planes: Array, shape: Shape) -> Array:
+        """`shape` is the user's."""
+        order, _ = _to_planar(self.groups)
+        if len(self.batch_axes) > 1:
+            kept = planes.reshape([shape[axis] for axis in order])
+        else:
+            kept = planes[tuple(slice(None) if axes else 0 for axes in self.groups)]
+        return kept.transpose([order.index(axis) for axis in range(len(order))])
 
-    def radii(self, name: str, given: Any, third_axis: str | None, in_time: int) -> Radii:
+    def planar_target(self, array: Array) -> AbstractContextManager[Array]:
+        """To write into. The array has what was written when the block ends."""
+        target = self.planar(array)
+        if len(self.batch_axes) > 1 and not memory.overlap(target, array):
+            return self._copying_back(target, array)
+        return contextlib.nullcontext(target)
+
+    @contextlib.contextmanager
+    def _copying_back(self, target: Array, array: Array) -> Iterator[Array]:
+        yield target
+        array[...] = self.unplanar(target, array.shape)
+
+    def radii(self, name: str, given: int | Axes, third_axis: str | None, in_time: int) -> Radii:
         """Radii for z, y and x, from one for all or one for each axis in the array's order."""
-        axes = self.axes[2:]
         if not isinstance(given, tuple):
             z = {"volume": given, "time": int(in_time), None: 0}[third_axis]
             return z, given, given
-        present = sorted(axis for axis in axes if axis is not None)
+        present = sorted(axis for axes in self.groups[2:] for axis in axes)
         if self.third_axis == "time" and len(given) == 2:
             return int(in_time) * bool(third_axis), given[0], given[1]
         if len(given) != len(present):
             raise ValueError(
                 f"{name} has {len(given)} radii, but the image has {len(present)} such axes."
             )
-        z, y, x = (0 if axis is None else given[present.index(axis)] for axis in axes)
+        z, y, x = (given[present.index(axes[0])] if axes else 0 for axes in self.groups[2:])
         return z * bool(third_axis), y, x
 
-    def sizes(self, shape: tuple[int, ...]) -> tuple[int, ...]:
-        return tuple(1 if axis is None else shape[axis] for axis in self.axes)
+    def sizes(self, shape: Shape) -> Shape:
+        return tuple(math.prod(shape[axis] for axis in axes) for axes in self.groups)
 
 
 @functools.cache
-def _to_planar(axes: tuple[int | None, ...]) -> tuple[list[int], tuple[slice | None, ...]]:
-    order = [axis for axis in axes if axis is not None]
-    return order, tuple(None if axis is None else slice(None) for axis in axes)
+def _to_planar(groups: tuple[Axes, ...]) -> tuple[list[int], tuple[slice | None, ...]]:
+    order = [axis for axes in groups for axis in axes]
+    return order, tuple(slice(None) if axes else None for axes in groups)
 
 
 @functools.lru_cache(256)
 def of_image(
-    shape: tuple[int, ...],
+    shape: Shape,
     channel_axis: int | str | None = "auto",
-    batch_axis: int | None = None,
+    batch_axis: int | Axes | None = None,
     time_axis: int | None = None,
 ) -> Layout:
-    named: dict[str, int] = {}
-    given = {"batch_axis": batch_axis, "time_axis": time_axis, "channel_axis": channel_axis}
-    for name, axis in given.items():
-        if not isinstance(axis, int):
-            continue
-        if not -len(shape) <= axis < len(shape):
-            raise ValueError(f"{name}={axis} is out of range for an image of shape {shape}.")
-        for other, taken in named.items():
-            if taken == axis % len(shape):
-                raise ValueError(f"{other} and {name} both name axis {taken}.")
-        named[name] = axis % len(shape)
-    spatial = [axis for axis in range(len(shape)) if axis not in named.values()]
-
+    named = _named(shape, batch_axis=batch_axis, time_axis=time_axis, channel_axis=channel_axis)
+    spatial = [axis for axis in range(len(shape)) if axis not in named]
     if channel_axis == "auto" and len(spatial) >= 3:
         if shape[spatial[-1]] <= 4:
-            named["channel_axis"] = spatial.pop()
+            named[spatial.pop()] = "channel_axis"
         elif shape[spatial[0]] <= 4:
             raise ValueError(
                 f"Axis {spatial[0]} of an image of shape {shape} could be colour or slices. Pass "
                 f"channel_axis={spatial[0]} for colour, or channel_axis=None for slices."
             )
-    time = named.get("time_axis")
-    if len(spatial) not in ((2, 3) if time is None else (2,)):
+    batch, channel, time = (
+        tuple(axis for axis in sorted(named) if named[axis] == name)
+        for name in ("batch_axis", "channel_axis", "time_axis")
+    )
+    if len(spatial) not in ((2,) if time else (2, 3)):
         raise ValueError(
             f"An image needs 2 spatial axes and a volume 3, or 2 with time_axis, but shape {shape} "
             f"leaves {len(spatial)}. Name any others with channel_axis and batch_axis."
         )
-    third_axis = "time" if time is not None else "volume" if len(spatial) == 3 else None
-    axes = (named.get("batch_axis"), named.get("channel_axis"), *[time, *spatial][-3:])
-    layout = Layout(axes, third_axis)
+    third_axis = "time" if time else "volume" if len(spatial) == 3 else None
+    *depth, y, x = spatial
+    layout = Layout((batch, channel, time or tuple(depth), (y,), (x,)), third_axis)
     _check_channels("image", shape, layout)
     return layout
 
 
-def of_companion(
-    name: str, shape: tuple[int, ...], image_shape: tuple[int, ...], image: Layout
-) -> Layout:
+def _named(shape: Shape, **given: int | Axes | str | None) -> dict[int, str]:
+    """The argument that names each axis."""
+    named: dict[int, str] = {}
+    for name, axes in given.items():
+        for axis in axes if isinstance(axes, tuple) else [axes] if isinstance(axes, int) else []:
+            if not -len(shape) <= axis < len(shape):
+                raise ValueError(f"{name}={axis} is out of range for an image of shape {shape}.")
+            axis %= len(shape)
+            if named.get(axis) == name:
+                raise ValueError(f"{name} names axis {axis} twice.")
+            if axis in named:
+                raise ValueError(f"{named[axis]} and {name} both name axis {axis}.")
+            named[axis] = name
+    return named
+
+
+def of_companion(name: str, shape: Shape, image_shape: Shape, image: Layout) -> Layout:
     """The layout of an array that has the image's pixels, but maybe other channels or none."""
-    batch, channel, *spatial = image.axes
+    batch, channel, *spatial = image.groups
     layout = image
-    if channel is None and len(shape) == len(image_shape) + 1:
-        layout = Layout((batch, len(image_shape), *spatial))
-    elif channel is not None and len(shape) == len(image_shape) - 1:
-        shifted = [a if a is None or a < channel else a - 1 for a in (batch, *spatial)]
-        layout = Layout((shifted[0], None, *shifted[1:]))
+    if not channel and len(shape) == len(image_shape) + 1:
+        layout = Layout((batch, (len(image_shape),), *spatial))
+    elif channel and len(shape) == len(image_shape) - 1:
+        batch, *spatial = (
+            tuple(axis if axis < channel[0] else axis - 1 for axis in axes)
+            for axes in (batch, *spatial)
+        )
+        layout = Layout((batch, (), *spatial))
 
-    def pixels(sizes: tuple[int, ...]) -> tuple[int, ...]:
-        return sizes[:1] + sizes[2:]
-
-    fits = len(shape) == sum(axis is not None for axis in layout.axes)
-    if not fits or pixels(layout.sizes(shape)) != pixels(image.sizes(image_shape)):
+    fits = len(shape) == sum(map(len, layout.groups))
+    if not fits or _pixels(shape, layout) != _pixels(image_shape, image):
         raise ValueError(
             f"{name} has shape {shape} and the image {image_shape}. "
             "They may differ only in their channels."
@@ -118,22 +153,32 @@ def of_companion(
     return layout
 
 
-def spread_over(name: str, array: Array, image_shape: tuple[int, ...], image: Layout) -> Array:
-    """A planar view of an array that broadcasts to the image's pixels, or else to the image."""
-    channel = image.axes[1]
-    pixels = tuple(size for axis, size in enumerate(image_shape) if axis != channel)
-    for shape in (pixels, image_shape):
+def spread_over(name: str, array: Array, image_shape: Shape, image: Layout) -> Array:
+    """The planar form of an array that broadcasts to the image's pixels, or else to the image."""
+    for shape in (_pixels(image_shape, image), image_shape):
         padded = (1,) * (len(shape) - array.ndim) + array.shape
         if len(padded) == len(shape) and all(
             a in (1, b) for a, b in zip(padded, shape, strict=True)
         ):
-            return of_companion(name, shape, image_shape, image).planar(array.reshape(padded))
+            layout, array = of_companion(name, shape, image_shape, image), array.reshape(padded)
+            if len(layout.batch_axes) > 1 and layout.sizes(padded)[0] > 1:
+                # Axes that are merged cannot be broadcast one by one afterwards.
+                whole = [
+                    (shape if a in layout.batch_axes else padded)[a] for a in range(len(shape))
+                ]
+                array = memory.library_of(array).broadcast_to(array, whole)
+            return layout.planar(array)
     raise ValueError(
         f"{name} has shape {array.shape}, which does not fit an image of {image_shape}."
     )
 
 
-def _check_channels(name: str, shape: tuple[int, ...], layout: Layout) -> None:
+def _pixels(shape: Shape, layout: Layout) -> Shape:
+    """The shape without its channels."""
+    return tuple(size for axis, size in enumerate(shape) if axis not in layout.groups[1])
+
+
+def _check_channels(name: str, shape: Shape, layout: Layout) -> None:
     if (channels := layout.sizes(shape)[1]) > MAX_CHANNELS:
         raise ValueError(
             f"The {name} has {channels} channels and the limit is {MAX_CHANNELS}. "

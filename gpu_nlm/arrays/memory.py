@@ -1,15 +1,20 @@
-"""Where a borrowed array lies: on the host, on a device, or yet to be computed by Dask."""
+"""Where a borrowed array lies: on the host, on a device, or yet to be read or computed."""
 
 import sys
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 
 from ..backends import cuda
-from ..backends.interface import Array
+from ..backends.interface import Array, as_device
+from .stored import StoredArray
 
 
-def is_lazy(array: Any) -> bool:
+def is_lazy(array: object) -> bool:
+    return isinstance(array, StoredArray) or is_dask(array)
+
+
+def is_dask(array: object) -> bool:
     dask = sys.modules.get("dask.array")
     return dask is not None and isinstance(array, dask.Array)
 
@@ -18,13 +23,13 @@ def on_device(array: Array) -> bool:
     return not isinstance(array, np.ndarray | np.generic) and not is_lazy(array)
 
 
-def library_of(array: Array) -> Any:
+def library_of(array: Array) -> ModuleType:
     """NumPy or CuPy, whichever can work on it."""
     return cuda.cupy_for_arrays() if on_device(array) else np
 
 
 def to_host(array: Array) -> np.ndarray:
-    return array.get() if on_device(array) else np.asarray(array)
+    return as_device(array).get() if on_device(array) else np.asarray(array)
 
 
 def overlap(a: Array, b: Array) -> bool:
@@ -38,14 +43,14 @@ def overlap(a: Array, b: Array) -> bool:
 def coincide(a: Array, b: Array) -> bool:
     """Whether each element of one is the same memory as that element of the other."""
 
-    def placement(array: Array) -> tuple[Any, ...]:
+    def placement(array: Array) -> tuple[object, ...]:
         return _address(array), array.shape, array.strides, array.dtype
 
     return placement(a) == placement(b)
 
 
 def _address(array: Array) -> int:
-    return array.data.ptr if on_device(array) else array.ctypes.data
+    return as_device(array).data.ptr if on_device(array) else array.ctypes.data
 
 
 def _addresses(array: Array) -> tuple[int, int]:

@@ -4,6 +4,8 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
+from .kinds import Foreign
+
 LETTERS = {
     "C": "c channel channels ch band bands rgb rgba color colour wavelength",
     "T": "t time frame frames",
@@ -16,7 +18,7 @@ LETTERS = {
 _BY_NAME = {name: letter for letter, names in LETTERS.items() for name in names.split()}
 
 
-def letters_for(names: Sequence[Any]) -> str:
+def letters_for(names: Sequence[object]) -> str:
     """An unknown name gets "?", unless Y and X are both known: then it counts images."""
     letters = "".join(_BY_NAME.get(str(name).lower(), "?") for name in names)
     generic = any(
@@ -30,22 +32,24 @@ def letters_for(names: Sequence[Any]) -> str:
 def settled(letters: str, axes: tuple[Any, ...]) -> dict[str, Any]:
     """`channel_axis`, `batch_axis` and `time_axis`, filled in where `axes` leaves them open."""
     channel, batch, time = axes
-    taken = {axis % len(letters) for axis in axes if isinstance(axis, int)}
+    named = [channel, time, *(batch if isinstance(batch, tuple) else [batch])]
+    taken = {axis % len(letters) for axis in named if isinstance(axis, int)}
     free = {letter: axis for axis, letter in enumerate(letters) if axis not in taken}
     if channel == "auto" and ("C" in free or "?" not in free):
         channel = free.pop("C", None)
     if time is None and "T" in free and "Z" not in free and len(letters) > 2:
         time = free.pop("T")
     if batch is None and len(letters) > 2:
-        batch = next((free[letter] for letter in "QTC" if letter in free), None)
+        others = [a for a, letter in enumerate(letters) if letter in "QTC" and a not in taken]
+        batch = tuple(axis for axis in others if axis not in (channel, time))
     return {"channel_axis": channel, "batch_axis": batch, "time_axis": time}
 
 
-def is_xarray(foreign: Any) -> bool:
+def is_xarray(foreign: object) -> bool:
     return "xarray" in sys.modules and isinstance(foreign, sys.modules["xarray"].DataArray)
 
 
-def bare(foreign: Any, image: Any = None) -> Any:
+def bare(foreign: Foreign, image: Foreign = None) -> Foreign:
     """An xarray's own array, with its axes in the order of the image's of the same names."""
     if not is_xarray(foreign):
         return foreign
@@ -54,7 +58,7 @@ def bare(foreign: Any, image: Any = None) -> Any:
     return foreign.data
 
 
-def labelled(result: Any, like: Any) -> Any:
+def labelled(result: Foreign, like: Foreign) -> Foreign:
     """With the coordinates and attributes of `like`, if that is an xarray."""
     if not is_xarray(like):
         return result

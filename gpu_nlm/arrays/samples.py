@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..backends.cuda import Cuda
-from ..backends.interface import Array, BackendError
+from ..backends.interface import Array, BackendError, as_device
 from .memory import is_lazy, on_device, to_host
 
 TILE = 32
@@ -57,7 +57,7 @@ def _picked(planes: Array, most_pixels: int, by_item: bool) -> np.ndarray:
     if is_lazy(planes):  # Dask would rechunk to reshape, but can pick rows and columns.
         rows = np.add.outer(np.arange(counts[2]) * steps[2] + top, np.arange(tall)).ravel()
         columns = np.add.outer(np.arange(counts[3]) * steps[3] + left, np.arange(wide)).ravel()
-        picked = planes[..., rows, :][..., columns].compute()
+        picked = to_host(planes[..., rows, :][..., columns])
         picked = picked.reshape((*planes.shape[:3], counts[2], tall, counts[3], wide))
     else:
         cells = planes.reshape((*planes.shape[:3], counts[2], steps[2], counts[3], steps[3]))
@@ -82,7 +82,7 @@ def extremes(array: Array) -> tuple[float, float]:
     """The least and greatest of a planar array's values. Both are NaN if any is."""
     if on_device(array):
         try:
-            return Cuda(array.device.id).extremes(array)
+            return Cuda(as_device(array).device.id).extremes(array)
         except BackendError:
             array = to_host(array)
     return float(array.min()), float(array.max())

@@ -1,6 +1,6 @@
 """What a back end can be asked to do.
 
-An action is structure: it chooses kernels, and is hashable. How hard it acts is its strengths, a
+An action is structure: it chooses kernels, and is hashable. How hard it acts is its parameters, a
 table with one row for each item of a batch, or one row for all. So items share their launches
 whatever their noise.
 
@@ -12,9 +12,10 @@ the pixels that take part, and 0 at holes.
 import functools
 import math
 from dataclasses import dataclass
-from typing import Any, ClassVar, TypeAlias
+from typing import ClassVar, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .motion import REACH
 
@@ -52,9 +53,35 @@ STABILISERS = (None, "poisson", "rician", "speckle")
 """The compiled back ends know each by its place here."""
 
 
+TREE_PLANES = 24
+"""What a tree's lists of candidates take, counted in planes."""
+
+
+class Action:
+    """What each kind declares, so that planning and running need not know the kinds."""
+
+    searches_in_time: ClassVar[tuple[str, ...]] = ()
+    """The first of `roles`, which it reads in frames beyond those that it gives."""
+    reports_progress: ClassVar = False
+    """It is slow enough to count for a progress bar."""
+
+    @property
+    def roles(self) -> tuple[str, ...]:
+        raise NotImplementedError
+
+    @property
+    def halo(self) -> Radii:
+        """How far away a pixel can be and still change the result."""
+        return 0, 0, 0
+
+    def scratch_planes(self, channels: tuple[int, ...]) -> int:
+        """The one-channel planes that it holds on any back end, for reads of those channels."""
+        return 0
+
+
 @dataclass(frozen=True)
 class Conversion:
-    """How pixels become planes with the same Gaussian noise in each. Its strengths are CHANNEL."""
+    """How pixels become planes with the same Gaussian noise in each. Its parameters are CHANNEL."""
 
     channels: tuple[int, ...]
     """Those that become planes. The others are left alone."""
@@ -72,7 +99,7 @@ CHANNEL = np.dtype([(n, "f8") for n in ("pedestal", "unit", "gain", "offset", "w
 where the stabiliser has `gain` and `offset`."""
 
 
-def channel_strengths(items: int, channels: int, **columns: Any) -> np.ndarray:
+def channel_parameters(items: int, channels: int, **columns: ArrayLike) -> np.ndarray:
     """What is not given changes nothing."""
     table = np.zeros((items, channels), CHANNEL)
     for name, column in ({"unit": 1, "weight": 1} | columns).items():
@@ -81,7 +108,7 @@ def channel_strengths(items: int, channels: int, **columns: Any) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Load:
+class Load(Action):
     """Pixels of any type and strides to planes."""
 
     conversion: Conversion
@@ -90,11 +117,10 @@ class Load:
     A channel whose weight is 0 makes no holes."""
 
     roles: ClassVar = ("pixels", "mask")
-    halo: ClassVar = (0, 0, 0)
 
 
 @dataclass(frozen=True)
-class Store:
+class Store(Action):
     """Adds a change to the pixels in their own precision, then rounds and clips them.
 
     So what the filter leaves alone comes back bit for bit. `loaded` is only for a stabiliser.
@@ -103,14 +129,13 @@ class Store:
     conversion: Conversion
 
     roles: ClassVar = ("pixels", "change", "loaded", "valid")
-    halo: ClassVar = (0, 0, 0)
 
 
 @dataclass(frozen=True)
-class Filter:
+class Filter(Action):
     """One pass of the filter in docs/filter.md. It gives the filtered values minus the values.
 
-    Its strengths are WEIGHTING. With a `scale`, the distance between p and q and the difference
+    Its parameters are WEIGHTING. With a `scale`, the distance between p and q and the difference
     of their norms are both multiplied by scale(p) * scale(q).
     """
 
@@ -131,6 +156,7 @@ class Filter:
     """The change is needed in the middle slice alone, and may be anything elsewhere. Pixelwise."""
 
     roles: ClassVar = ("guide", "values", "scale")
+    reports_progress: ClassVar = True
 
     @property
     def is_box(self) -> bool:
@@ -143,7 +169,6 @@ class Filter:
 
     @property
     def halo(self) -> Radii:
-        """How far away a pixel can be and still change the result."""
         z, y, x = map(sum, zip(self.search_radius, self.patch_radius, self.spread, strict=True))
         return z, y, x
 
@@ -170,7 +195,7 @@ WEIGHTING = np.dtype(
 )
 
 
-def weighting(h: Any, **columns: Any) -> np.ndarray:
+def weighting(h: ArrayLike, **columns: ArrayLike) -> np.ndarray:
     """A row for each h. What is not given has no effect."""
     table = np.zeros(np.size(h), WEIGHTING)
     for name, column in ({"h": h, "prune": math.inf, "falloff": math.inf} | columns).items():
@@ -178,25 +203,25 @@ def weighting(h: Any, **columns: Any) -> np.ndarray:
     return table
 
 
-def exponents(nlm: Filter, strengths: np.ndarray, samples: float) -> np.ndarray:
+def exponents(nlm: Filter, parameters: np.ndarray, samples: float) -> np.ndarray:
     """The compiled back ends' form: rows of gain, lift, fade[3], prune, pedestal and center.
 
     log2 w = min(gain * samples * d^2 + lift, 0) + fade . offset^2. The bounds keep every term
     within float32.
     """
-    gain = -math.log2(math.e) / strengths["h"].clip(1 / LARGEST, LARGEST) ** 2
-    table = np.empty((len(strengths), 8), np.float32)
+    gain = -math.log2(math.e) / parameters["h"].clip(1 / LARGEST, LARGEST) ** 2
+    table = np.empty((len(parameters), 8), np.float32)
     table[:, 0] = gain / samples
-    table[:, 1] = np.minimum(-gain * np.minimum(strengths["bias"], 1e200), 1e38)
-    table[:, 2:5] = -0.5 * math.log2(math.e) / strengths["falloff"] ** 2
-    table[:, 5] = np.minimum(strengths["prune"], 1e38)
-    table[:, 6] = strengths["pedestal"]
-    table[:, 7] = np.maximum(strengths["center"], CENTER_FLOOR)
+    table[:, 1] = np.minimum(-gain * np.minimum(parameters["bias"], 1e200), 1e38)
+    table[:, 2:5] = -0.5 * math.log2(math.e) / parameters["falloff"] ** 2
+    table[:, 5] = np.minimum(parameters["prune"], 1e38)
+    table[:, 6] = parameters["pedestal"]
+    table[:, 7] = np.maximum(parameters["center"], CENTER_FLOOR)
     return table
 
 
 @dataclass(frozen=True)
-class Tree:
+class Tree(Action):
     """The filter, pixelwise on flat images, with a cluster tree's leaves in place of the window."""
 
     nlm: Filter
@@ -204,29 +229,40 @@ class Tree:
     """Of the blocks that each get a tree."""
 
     roles: ClassVar = Filter.roles
-    halo: ClassVar = (0, WHOLE_IMAGE, WHOLE_IMAGE)
+    reports_progress: ClassVar = True
+
+    @property
+    def halo(self) -> Radii:
+        return 0, WHOLE_IMAGE, WHOLE_IMAGE
+
+    def scratch_planes(self, channels: tuple[int, ...]) -> int:
+        return TREE_PLANES
 
 
 @dataclass(frozen=True)
-class Follow:
+class MotionCompensate(Action):
     """Averages each frame with those around it along z, where they show the same thing.
 
     It gives the change, and after it the share of the noise's variance that is left. A row of
-    strengths is sigma, a factor on how far patches may differ, and a number that is not used.
+    parameters is sigma, a factor on how far patches may differ, and a number that is not used.
     """
 
     frames: int
     """The most that are taken for a pixel, and the farthest. There is no mirror in time."""
 
     roles: ClassVar = ("guide", "values", "valid", "scale")
+    searches_in_time: ClassVar = ("guide", "values", "valid")
 
     @property
     def halo(self) -> Radii:
         return self.frames, REACH, REACH
 
+    def scratch_planes(self, channels: tuple[int, ...]) -> int:
+        return math.ceil(channels[0] / 3)  # The guide's smaller levels.
+
 
 @dataclass(frozen=True)
-class Wiener:
+class Wiener(Action):
     """Shrinks the cosine coefficients of patches, each channel by itself. It gives the change.
 
     The whole image is tiled with patches once for each of `offsets`. Where the guide's coefficient
@@ -234,7 +270,7 @@ class Wiener:
     r = e^(2^sharpness). The mean has no energy, and is always kept. The patches that cover a pixel
     are then averaged, each with the weight taper / (sum of its shares squared).
 
-    A row of strengths is the noise's spectrum, with axes (channel, y, x); it is flat along z. With
+    A row of parameters is the noise's spectrum, with axes (channel, y, x); it is flat along z. With
     a `scale`, a patch's energies and its weight are multiplied by the fourth power at its middle.
     """
 
@@ -289,8 +325,8 @@ def cosines(size: int) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Blur:
-    """A Gaussian blur along z, y or x (0 to 2), half as wide as its radius. It has no strengths."""
+class Blur(Action):
+    """A Gaussian blur along z, y or x (0 to 2): half as wide as its radius."""
 
     axis: int
     radius: int
@@ -309,12 +345,12 @@ class Blur:
 
 
 @dataclass(frozen=True)
-class Despike:
+class Despike(Action):
     """Gives the values with their lone outliers replaced by the mean of their eight neighbours.
 
     The highest and the lowest neighbour count as the next, as they may be outliers too. A pixel is
     one where it lies outside the neighbours' range by more than a limit, and wholly so from a
-    quarter more. A row of strengths is three numbers, of which the last is not used: the limit is
+    quarter more. A row of parameters is three numbers, of which the last is not used: the limit is
     the first over the square of any `scale`, plus the second times that range.
     """
 
@@ -322,14 +358,17 @@ class Despike:
     """An outlier in one channel replaces all."""
 
     roles: ClassVar = ("values", "scale")
-    halo: ClassVar = (0, 1, 1)
+
+    @property
+    def halo(self) -> Radii:
+        return 0, 1, 1
 
 
 @dataclass(frozen=True)
-class Level:
+class Level(Action):
     """A map of sigma at every pixel, from a coarse grid of cells that covers the whole image.
 
-    A row of strengths is the grid, with axes (z, y, x) and three variances for each cell: its own,
+    A row of parameters is the grid, with axes (z, y, x) and three variances for each cell: its own,
     and the least and the most around it. Where those are far apart, regions with different noise
     meet. A pixel is then in the one that fits its roughness: the mean square of the mixed
     differences in the 7 x 7 pixels around it, or less if one quarter of those is far calmer.
@@ -343,7 +382,10 @@ class Level:
     """The whole image's depth, height and width."""
 
     roles: ClassVar = ("values",)
-    halo: ClassVar = (0, 3, 3)
+
+    @property
+    def halo(self) -> Radii:
+        return 0, 3, 3
 
 
 APART = (1.45, 2.0)
@@ -352,7 +394,7 @@ ROUGH = (0.3, 0.6)
 """How far from the lower variance to the higher a roughness means the one, and the other."""
 QUARTER = 3.5
 """A roughness is at most twice the lower variance, plus this times the calmest quarter's."""
-WARY = 0.1
+BACKDROP_MARGIN = 0.1
 """On a backdrop, ROUGH is higher by this."""
 UNLIKE = (1.6, 2.1)
 """Between these ratios of their variance and roughness, pixels cease to be a backdrop."""
@@ -368,8 +410,8 @@ FORMULAS = {
     "variance": ("sigma",),
     "scale": ("variance",),
     "spare": ("change", "sigma", "scale"),
-    "rescale": ("followed", "scale"),
-    "restore": ("followed", "blurred", "scale"),
+    "rescale": ("compensated", "scale"),
+    "restore": ("compensated", "blurred", "scale"),
     "protect": ("change", "blurred", "scale"),
     "recolour": ("brightness", "colours"),
     "to_lab": ("bgr",),
@@ -379,23 +421,16 @@ FORMULAS = {
 
 
 @dataclass(frozen=True)
-class Formula:
-    """Arithmetic on each pixel by itself, in one pass. A row of strengths is three numbers."""
+class Formula(Action):
+    """Arithmetic on each pixel by itself, in one pass. A row of parameters is three numbers."""
 
     name: str
     channels: int
     """Of the result."""
 
-    halo: ClassVar = (0, 0, 0)
-
     @property
     def roles(self) -> tuple[str, ...]:
         return FORMULAS[self.name]
-
-
-Action: TypeAlias = (
-    Load | Store | Filter | Tree | Follow | Wiener | Blur | Despike | Level | Formula
-)
 
 
 def _bell(radius: int, width: float) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .actions import Conversion, Filter, Load, Store, channel_strengths, weighting
+from .actions import Conversion, Filter, Load, Store, channel_parameters, weighting
 from .interface import Backend, Place, Planes
 from .reference import Reference
 
@@ -17,13 +17,13 @@ def self_check(backend: Backend) -> float:
 
 def _filtered(backend: Backend, image: np.ndarray) -> np.ndarray:
     nlm = Filter((0, 1, 1), (0, 1, 3), patchwise=True, prunes=True)
-    strengths = weighting(0.4, bias=0.002, prune=0.7)
-    conversion, unscaled = Conversion((0,)), channel_strengths(1, 1)
+    parameters = weighting(0.4, bias=0.002, prune=0.7)
+    conversion, unscaled = Conversion((0,)), channel_parameters(1, 1)
     result = np.empty_like(image)
     with backend.active():
         pixels = backend.fetch(image.copy())
         loaded = backend.load(Load(conversion), unscaled, Place(), pixels, None)
-        change = backend.filter(nlm, strengths, Place(), Planes(loaded, loaded), lambda _: None)
+        change = backend.filter(nlm, parameters, Place(), Planes(loaded, loaded), lambda _: None)
         backend.store(Store(conversion), unscaled, Place(), pixels, pixels, change, None, None)
         backend.deliver(result, pixels)
     return result

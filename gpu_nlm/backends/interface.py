@@ -6,28 +6,35 @@ from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from . import trees
 from .actions import (
     Action,
     Blur,
     Despike,
     Filter,
-    Follow,
     Formula,
     Level,
     Load,
+    MotionCompensate,
     Radii,
     Store,
     Tree,
     Wiener,
 )
-from .statistics import Survey, Surveyed
+from .statistics import Survey, SurveyResult
 
-Array: TypeAlias = Any
-"""A NumPy or a CuPy array."""
+if TYPE_CHECKING:
+    import cupy
+
+    DeviceArray: TypeAlias = cupy.ndarray
+    Array: TypeAlias = np.ndarray | DeviceArray
+    """Measuring also takes a lazy array, which is sliced like these."""
+else:
+    Array = DeviceArray = np.ndarray  # CuPy is imported only where a GPU is used.
 
 Tick: TypeAlias = Callable[[float], None]
 """Told what share of one action's work is done, from 0 to 1."""
@@ -35,8 +42,10 @@ Tick: TypeAlias = Callable[[float], None]
 TOLERANCE = 1e-4
 """How far any pixel may be from the reference's, as a share of the data range."""
 
-TREE_PLANES = 24
-"""What a tree's lists of candidates take, counted in planes."""
+
+def as_device(array: Array) -> DeviceArray:
+    """For the type checker, where an array is known to lie on a GPU."""
+    return array
 
 
 class BackendError(RuntimeError):
@@ -67,9 +76,14 @@ class Planes(NamedTuple):
     values: Array
     scale: Array | None = None
 
+    def of_item(self, item: int) -> "Planes":
+        own = slice(item, item + 1)
+        scale = None if self.scale is None else self.scale[own]
+        return Planes(self.guide[own], self.values[own], scale)
 
-class Clip(NamedTuple):
-    """What following motion reads."""
+
+class Frames(NamedTuple):
+    """What motion compensation reads."""
 
     guide: Array
     values: Array
@@ -120,57 +134,100 @@ class Backend:
     def describe(self) -> str:
         return self.name
 
+    def run(
+        self,
+        action: Action,
+        parameters: np.ndarray,
+        place: Place,
+        reads: list[Any],
+        target: Array,
+        tick: Tick,
+    ) -> Array:
+        """Any action, by its own method below. It gives the planes that it writes, or `target`."""
+        match action:
+            case Load():
+                return self.load(action, parameters, place, *reads)
+            case Filter():
+                return self.filter(action, parameters, place, Planes(*reads), tick)
+            case Formula():
+                return self.apply(action, parameters, place, *reads)
+            case Wiener():
+                return self.shrink(action, parameters, place, Planes(*reads))
+            case Blur():
+                return self.blur(action, *reads)
+            case Despike():
+                return self.despike(action, parameters, *reads)
+            case Level():
+                return self.level(action, parameters, place, *reads)
+            case Tree():
+                return trees.search(self, action, parameters, Planes(*reads), tick)
+            case MotionCompensate():
+                wanted = range(place.corner[0], place.corner[0] + target.shape[2])
+                frames = Frames._make([*reads, wanted])
+                return self.motion_compensate(action, parameters, place, frames)
+            case Store():
+                self.store(action, parameters, place, target, *reads)
+                return target
+        raise NotImplementedError(action)
+
     def load(
-        self, load: Load, strengths: np.ndarray, place: Place, pixels: Array, mask: Array | None
+        self, load: Load, parameters: np.ndarray, place: Place, pixels: Array, mask: Array | None
     ) -> Array:
         raise NotImplementedError
 
     def store(
-        self, store: Store, strengths: np.ndarray, place: Place, target: Array, *reads: Array | None
+        self,
+        store: Store,
+        parameters: np.ndarray,
+        place: Place,
+        target: Array,
+        *reads: Array | None,
     ) -> None:
         """`target` has the size of the part that is stored, and may be that part of the pixels."""
         raise NotImplementedError
 
     def filter(
-        self, nlm: Filter, strengths: np.ndarray, place: Place, planes: Planes, tick: Tick
+        self, nlm: Filter, parameters: np.ndarray, place: Place, planes: Planes, tick: Tick
     ) -> Array:
         raise NotImplementedError
 
-    def grow(self, nlm: Filter, strength: Any, guide: np.ndarray, blocks: np.ndarray) -> Leaves:
+    def grow(self, nlm: Filter, strength: np.void, guide: np.ndarray, blocks: np.ndarray) -> Leaves:
         """On the host, a tree for each block (top, bottom, left, right) of (channel, y, x)."""
         raise NotImplementedError
 
     def filter_leaves(
-        self, nlm: Filter, strengths: np.ndarray, planes: Planes, leaves: Leaves
+        self, nlm: Filter, parameters: np.ndarray, planes: Planes, leaves: Leaves
     ) -> Array:
         """As `filter`, pixelwise on one flat image, with the leaves in place of the window."""
         raise NotImplementedError
 
-    def follow(self, follow: Follow, strengths: np.ndarray, place: Place, clip: Clip) -> Array:
+    def motion_compensate(
+        self, action: MotionCompensate, parameters: np.ndarray, place: Place, clip: Frames
+    ) -> Array:
         raise NotImplementedError
 
-    def shrink(self, wiener: Wiener, strengths: np.ndarray, place: Place, planes: Planes) -> Array:
+    def shrink(self, wiener: Wiener, parameters: np.ndarray, place: Place, planes: Planes) -> Array:
         raise NotImplementedError
 
     def blur(self, blur: Blur, values: Array) -> Array:
         raise NotImplementedError
 
     def despike(
-        self, despike: Despike, strengths: np.ndarray, values: Array, scale: Array | None
+        self, despike: Despike, parameters: np.ndarray, values: Array, scale: Array | None
     ) -> Array:
         raise NotImplementedError
 
     def apply(
-        self, formula: Formula, strengths: np.ndarray, place: Place, *operands: Array | None
+        self, formula: Formula, parameters: np.ndarray, place: Place, *operands: Array | None
     ) -> Array:
         raise NotImplementedError
 
-    def level(self, level: Level, strengths: np.ndarray, place: Place, noisy: Array) -> Array:
+    def level(self, level: Level, parameters: np.ndarray, place: Place, noisy: Array) -> Array:
         raise NotImplementedError
 
     def survey(
         self, survey: Survey, places: np.ndarray, pixels: Array, mask: Array | None, finite: bool
-    ) -> Surveyed:
+    ) -> SurveyResult:
         """On the host, after one wait. `finite` asks whether all the pixels are."""
         raise NotImplementedError
 
@@ -180,9 +237,7 @@ class Backend:
         `channels` are those of what it reads, 0 for nothing. `shared` says that the values are the
         guide.
         """
-        if isinstance(action, Follow):  # The smaller levels.
-            return -(-channels[0] // 3)
-        return TREE_PLANES if isinstance(action, Tree) else 0
+        return action.scratch_planes(channels)
 
     def kernels(self, action: Action, channels: tuple[int, ...], shared: bool) -> list[str]:
         """What it launches for an action, where it launches anything."""
@@ -192,7 +247,7 @@ class Backend:
         """How many bytes one block may take, where the whole call would take `wanted`."""
         return min(wanted, 192 * 2**20)
 
-    def active(self) -> AbstractContextManager[Any]:
+    def active(self) -> AbstractContextManager[object]:
         """The context in which this back end's arrays are made and used."""
         return np.errstate(over="ignore", invalid="ignore", under="ignore")
 

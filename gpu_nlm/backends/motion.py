@@ -1,4 +1,4 @@
-"""The numbers that define `Follow` on every back end. reference/following.py puts them to use.
+"""The numbers that define `MotionCompensate` on every back end, as in reference/compensation.py.
 
 They were chosen on the tuning clips of `python -m benchmarks.video --tuning`. Variances are
 multiples of what noise alone would give.

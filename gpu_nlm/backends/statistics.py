@@ -60,7 +60,7 @@ class Survey:
     wide: int
 
 
-class Surveyed(NamedTuple):
+class SurveyResult(NamedTuple):
     tiles: np.ndarray
     finite: bool
     """False where it was asked for, and any of all the pixels is NaN or infinite."""

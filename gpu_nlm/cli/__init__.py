@@ -4,7 +4,6 @@ import gc
 import importlib
 import signal
 import warnings
-from typing import Any
 
 import click
 
@@ -16,11 +15,12 @@ COMMANDS = {
     "evaluate": ("evaluate", "Measure the error against a clean image."),
     "sweep": ("evaluate", "Plot that error as settings vary."),
     "doctor": ("doctor", "Check the GPU and each back end."),
+    "warmup": ("warmup", "Compile the kernels ahead of the first file."),
 }
 """Each one's module and summary. A module is loaded only when its command is asked for."""
 
 
-class Group(click.Group):
+class LazyGroup(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)
 
@@ -33,13 +33,15 @@ class Group(click.Group):
         with formatter.section("Commands"):
             formatter.write_dl([(name, summary) for name, (_, summary) in COMMANDS.items()])
 
-    def invoke(self, ctx: click.Context) -> Any:
+    def invoke(self, ctx: click.Context) -> object:
         from ..backends.interface import BackendError
         from ..io import FileError
         from .text import printable, reason_for
 
         try:
             return super().invoke(ctx)
+        except KeyboardInterrupt as signalled:  # A shell's status for it is 128 plus its number.
+            ctx.exit(128 + next(iter(signalled.args), signal.SIGINT))
         except BrokenPipeError:
             raise  # click ends quietly.
         except (BackendError, FileError, ValueError, TypeError, OSError, MemoryError) as error:
@@ -47,22 +49,32 @@ class Group(click.Group):
 
 
 @click.group(
-    cls=Group, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100}
+    cls=LazyGroup,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="gpu-nlm")
 def group() -> None:
     """Non-Local Means denoising, on a CUDA GPU where there is one and on the CPU otherwise."""
 
 
+def _interrupt(number: int, _: object) -> None:
+    """The first signal lets writes in hand finish. A second ends the process at once."""
+    signal.signal(number, signal.SIG_DFL)
+    raise KeyboardInterrupt(number)
+
+
 def main() -> None:
-    def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    def show_warning(message: Warning | str, *_: object, **__: object) -> None:
         from .text import printable, with_flags
 
         click.echo(f"Warning: {printable(with_flags(message))}", err=True)
 
     warnings.showwarning = show_warning
     # As process 1 in a container, a program that has no handler ignores `docker stop`.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for name in ("SIGINT", "SIGTERM", "SIGHUP"):
+        number = getattr(signal, name, None)
+        if number and signal.getsignal(number) != signal.SIG_IGN:  # As under nohup.
+            signal.signal(number, _interrupt)
     # Numba makes so many objects that collecting them, on the way in and out, would take longer
     # than filtering a small file.
     gc.set_threshold(20_000)

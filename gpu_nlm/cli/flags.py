@@ -1,13 +1,16 @@
 """Flags that several commands share. They mirror the arguments of `gpu_nlm.denoise`."""
 
+import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import click
 
 from .. import io
 from ..plan.options import CHOICES
+
+Devices: TypeAlias = tuple[int, ...] | Literal["all"] | None
 
 PATH = click.Path(path_type=Path, readable=False)
 
@@ -20,6 +23,21 @@ def numbers(text: str) -> float | tuple[float, ...]:
 
 def axis(text: str) -> int | str | None:
     return None if text.lower() == "none" else "auto" if text == "auto" else int(text)
+
+
+def device_list(text: str) -> Devices:
+    if text == "all":
+        return "all"
+    if not re.fullmatch(r"\d+(,\d+)*", text, re.ASCII):
+        raise ValueError(f"{text!r} is neither all nor CUDA indices with commas, such as 0,2.")
+    return tuple(dict.fromkeys(map(int, text.split(","))))
+
+
+def shard(text: str) -> tuple[int, int]:
+    found = re.fullmatch(r"(\d+)/(\d+)", text, re.ASCII)
+    if not found or int(found[1]) >= int(found[2]):
+        raise ValueError(f"{text!r} is not I/N with I from 0 to N - 1, such as 0/4.")
+    return int(found[1]), int(found[2])
 
 
 def _flag(name: str, help: str, type: Any = None, **more: Any) -> Callable[..., Any]:
@@ -44,7 +62,7 @@ axes = together(
         axis,
         default="auto",
     ),
-    _flag("batch_axis", "The axis of independent images.", int),
+    _flag("batch_axis", "The axis of independent images, or several with commas.", numbers),
     _flag("time_axis", "The axis of frames.", int),
     _flag(
         "max_megapixels",
@@ -56,6 +74,12 @@ axes = together(
 )
 
 noise = _flag("noise", "The kind of noise. [default: told from the image]")
+
+backend = _flag("backend", "Where to compute.", default="auto", show_default=True)
+
+devices = _flag(
+    "devices", "The GPUs to use: all, or such as 0,2. [default: one]", device_list, metavar="LIST"
+)
 
 mosaic = click.option(
     "--mosaic/--no-mosaic",
@@ -94,10 +118,27 @@ settings = together(
     _flag("adapt", "Choose this setting region by region."),
     noise,
     _flag("data_range", "From black to white, in the file's units.", float),
-    _flag("backend", "Where to compute.", default="auto", show_default=True),
+    backend,
     _flag("threads", "For the cpu back end. [default: all cores]", int),
     axes,
 )
 
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
-dataset = _flag("dataset", "Which array of an HDF5 file or a Zarr group.", metavar="PATH")
+
+
+def _just_one(_: click.Context, flag: click.Parameter, given: tuple[str, ...]) -> str | None:
+    if len(set(given)) > 1:
+        raise click.UsageError(
+            f"{flag.opts[0]} is given {len(given)} times, but a run takes one. For several arrays "
+            "of one file, run again with the output as the input."
+        )
+    return given[0] if given else None
+
+
+dataset = _flag(
+    "dataset",
+    "Which array of an HDF5 file or a Zarr group.",
+    metavar="PATH",
+    multiple=True,
+    callback=_just_one,
+)

@@ -9,12 +9,13 @@ import numpy as np
 
 from ..arrays import borrowing, layout
 from ..arrays.foreign import outside_graphs
+from ..arrays.kinds import Foreign
 from ..arrays.memory import library_of
 from ..backends.actions import MAX_PATCH_RADIUS, MAX_SEARCH_RADIUS, Filter
 from ..backends.interface import Array
 from ..plan.options import integer, number
 from ..plan.steps import Group
-from .plans import Strength, eager, filtered, plan, plan_in_lab
+from .plans import Weighting, eager, filtered, plan, plan_in_lab
 
 NORM_L1, NORM_L2 = 2, 4
 """As cv2 numbers them."""
@@ -30,7 +31,7 @@ def _or_h_before_dst(place: int) -> Callable[[Function], Function]:
 
     def decorate(function: Function) -> Function:
         @functools.wraps(function)
-        def either(*args: Any, **named: Any) -> Any:
+        def either(*args: Any, **named: Any) -> Foreign:
             before, after = args[:place], args[place + 2 :]
             first, second = (*args[place:], None, None)[:2]
             only_second = len(after) > 2 or "normType" in named or "dst" in named
@@ -50,13 +51,13 @@ def _or_h_before_dst(place: int) -> Callable[[Function], Function]:
 @outside_graphs
 @_or_h_before_dst(1)
 def fastNlMeansDenoising(
-    src: Any,
-    dst: Any = None,
-    h: Any = 3,
+    src: Foreign,
+    dst: Foreign = None,
+    h: float | Sequence[float] = 3,
     templateWindowSize: int = 7,
     searchWindowSize: int = 21,
     normType: int = NORM_L2,
-) -> Any:
+) -> Foreign:
     """As `cv2.fastNlMeansDenoising`, for 1 to 4 channels of uint8, or of uint16 with NORM_L1."""
     return _plain([src], dst, h, _filter(1, templateWindowSize, searchWindowSize, normType))
 
@@ -64,15 +65,15 @@ def fastNlMeansDenoising(
 @outside_graphs
 @_or_h_before_dst(3)
 def fastNlMeansDenoisingMulti(
-    srcImgs: Any,
+    srcImgs: Sequence[Foreign],
     imgToDenoiseIndex: int,
     temporalWindowSize: int,
-    dst: Any = None,
-    h: Any = 3,
+    dst: Foreign = None,
+    h: float | Sequence[float] = 3,
     templateWindowSize: int = 7,
     searchWindowSize: int = 21,
     normType: int = NORM_L2,
-) -> Any:
+) -> Foreign:
     """As `cv2.fastNlMeansDenoisingMulti`: one frame, with candidates from those around it too."""
     frames = _around(srcImgs, imgToDenoiseIndex, temporalWindowSize)
     nlm = _filter(len(frames), templateWindowSize, searchWindowSize, normType)
@@ -81,28 +82,28 @@ def fastNlMeansDenoisingMulti(
 
 @outside_graphs
 def fastNlMeansDenoisingColored(
-    src: Any,
-    dst: Any = None,
+    src: Foreign,
+    dst: Foreign = None,
     h: float = 3,
     hColor: float = 3,
     templateWindowSize: int = 7,
     searchWindowSize: int = 21,
-) -> Any:
+) -> Foreign:
     """As `cv2.fastNlMeansDenoisingColored`, for uint8 BGR. A fourth channel comes back as 255."""
     return _coloured([src], dst, h, hColor, _filter(1, templateWindowSize, searchWindowSize))
 
 
 @outside_graphs
 def fastNlMeansDenoisingColoredMulti(
-    srcImgs: Any,
+    srcImgs: Sequence[Foreign],
     imgToDenoiseIndex: int,
     temporalWindowSize: int,
-    dst: Any = None,
+    dst: Foreign = None,
     h: float = 3,
     hColor: float = 3,
     templateWindowSize: int = 7,
     searchWindowSize: int = 21,
-) -> Any:
+) -> Foreign:
     """As `cv2.fastNlMeansDenoisingColoredMulti`."""
     frames = _around(srcImgs, imgToDenoiseIndex, temporalWindowSize)
     nlm = _filter(len(frames), templateWindowSize, searchWindowSize)
@@ -124,7 +125,7 @@ def _filter(frames: int, template: int, window: int, norm: int = NORM_L2) -> Fil
     )
 
 
-def _around(frames: Any, index: int, count: int) -> list[Any]:
+def _around(frames: Foreign, index: int, count: int) -> list[Foreign]:
     count = integer("temporalWindowSize", count, 1, 2 * MAX_SEARCH_RADIUS + 1)
     if count % 2 == 0 or count > len(frames):
         raise ValueError(
@@ -135,7 +136,7 @@ def _around(frames: Any, index: int, count: int) -> list[Any]:
     return [frames[at] for at in range(index - reach, index + reach + 1)]
 
 
-def _strength(name: str, h: Any, nlm: Filter, channels: int) -> Strength:
+def _strength(name: str, h: float | Sequence[float], nlm: Filter, channels: int) -> Weighting:
     """OpenCV rounds a patch's sum down to a multiple of a power of two: on average by half."""
     h, samples = number(name, 3 if h is None else h), (2 * nlm.patch_radius[1] + 1) ** 2
     lost = (2 ** math.ceil(math.log2(samples)) - 1) / 2 / samples / channels
@@ -145,31 +146,35 @@ def _strength(name: str, h: Any, nlm: Filter, channels: int) -> Strength:
     return h, lost / (h or 1.0) ** 2
 
 
-def _plain(frames: Sequence[Any], dst: Any, h: Any, nlm: Filter) -> Any:
+def _plain(
+    frames: Sequence[Foreign], dst: Foreign, h: float | Sequence[float], nlm: Filter
+) -> Foreign:
     types = ("uint8", "uint16") if nlm.absolute else ("uint8",)
     like = frames[len(frames) // 2]
     with borrowing.callers_stream(like):
         array, planes = _borrowed(frames, types, range(1, 5))
         channels = planes.shape[1]
-        strengths = [_strength("h", one, nlm, channels) for one in np.ravel(h)]
-        if len(strengths) != channels and len(set(strengths)) != 1:
+        parameters = [_strength("h", one, nlm, channels) for one in np.ravel(h)]
+        if len(parameters) != channels and len(set(parameters)) != 1:
             raise ValueError(f"h must be one number, or one for each of {channels} channels: {h}.")
         # The channels share their distances, so each h has a run over them all.
-        groups = [plan(nlm, strength, channels) for strength in strengths]
+        groups = [plan(nlm, strength, channels) for strength in parameters]
         return _into(dst, _run(like, array, planes, groups), like, array)
 
 
-def _coloured(frames: Sequence[Any], dst: Any, h: float, of_colour: float, nlm: Filter) -> Any:
-    strengths = _strength("h", h, nlm, 1), _strength("hColor", of_colour, nlm, 2)
+def _coloured(
+    frames: Sequence[Foreign], dst: Foreign, h: float, of_colour: float, nlm: Filter
+) -> Foreign:
+    parameters = _strength("h", h, nlm, 1), _strength("hColor", of_colour, nlm, 2)
     like = frames[len(frames) // 2]
     with borrowing.callers_stream(like):
         array, planes = _borrowed(frames, ("uint8",), range(3, 5))
-        result = _run(like, array, planes, [plan_in_lab(nlm, *strengths, planes.shape[1])])
+        result = _run(like, array, planes, [plan_in_lab(nlm, *parameters, planes.shape[1])])
         return _into(dst, result, like, array)
 
 
 def _borrowed(
-    frames: Sequence[Any], types: tuple[str, ...], channels: range
+    frames: Sequence[Foreign], types: tuple[str, ...], channels: range
 ) -> tuple[Array, Array]:
     """The middle frame, and all of them as planes."""
     arrays = [eager(frame, "src", "iuf") for frame in frames]
@@ -192,11 +197,11 @@ def _borrowed(
     return array[..., 0] if array.shape[2:] == (1,) else array, planes
 
 
-def _run(like: Any, array: Array, planes: Array, groups: list[Group]) -> Any:
+def _run(like: Foreign, array: Array, planes: Array, groups: list[Group]) -> Foreign:
     return filtered(like, array, planes, layout.of_image(array.shape), groups)
 
 
-def _into(dst: Any, result: Any, like: Any, array: Array) -> Any:
+def _into(dst: Foreign, result: Foreign, like: Foreign, array: Array) -> Foreign:
     """As in OpenCV, a dst that is no array of the right shape and type is passed over."""
     if (tuple(getattr(dst, "shape", ())), getattr(dst, "dtype", None)) != (array.shape, like.dtype):
         return result

@@ -1,21 +1,22 @@
 """The drop-in for scikit-image."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from ..arrays import borrowing, layout
 from ..arrays.foreign import outside_graphs
+from ..arrays.kinds import Foreign
 from ..arrays.memory import library_of
 from ..backends.actions import LARGEST, MAX_PATCH_RADIUS, MAX_SEARCH_RADIUS, Filter
+from ..backends.interface import Array
 from ..plan.options import checked, integer, number
 from .plans import eager, filtered, plan
 
 
 @outside_graphs
 def denoise_nl_means(
-    image: Any,
+    image: Foreign,
     patch_size: int = 7,
     patch_distance: int = 11,
     h: float = 0.1,
@@ -24,7 +25,7 @@ def denoise_nl_means(
     *,
     preserve_range: bool = False,
     channel_axis: int | None = None,
-) -> Any:
+) -> Foreign:
     """As `skimage.restoration.denoise_nl_means`, for 2D and 3D images."""
     radius = integer("patch_size", patch_size, 1, 2 * MAX_PATCH_RADIUS + 1) // 2
     distance = integer("patch_distance", patch_distance, 0, MAX_SEARCH_RADIUS)
@@ -33,7 +34,7 @@ def denoise_nl_means(
         array = eager(image, "image", "biuf")
         axes = layout.of_image(array.shape, *checked({"channel_axis": channel_axis}).axes)
         narrow = array.dtype.kind == "f" and array.dtype.itemsize <= 4
-        values = array.astype(np.float32 if narrow else np.float64, copy=False)
+        values: Array = array.astype(np.float32 if narrow else np.float64, copy=False)
         if array.dtype.kind in "iu" and not preserve_range:
             values /= np.iinfo(array.dtype).max
             library_of(values).fmax(values, -1.0, out=values)

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from dataclasses import replace
 from io import BytesIO
 from pathlib import Path
-from typing import Any
+from typing import BinaryIO
 
-from . import formats
+from . import formats, records
 from .atomic import replacing
 from .formats import Format
 from .picture import FileError, Picture, Unsuited, guess_axes
@@ -17,8 +17,8 @@ from .picture import FileError, Picture, Unsuited, guess_axes
 __all__ = ["FileError", "Unsuited", "replacing"]
 
 MOST_MEGAPIXELS = 1000
-ANY_TYPE = ("fits", "exr", "nifti")
-"""Their writers put parts back among others, and cannot be tried on a corner."""
+INDEXES = ("DICOMDIR",)
+"""Names of files that are marked as images, but only list others."""
 
 
 def format_of(path: Path) -> Format:
@@ -30,8 +30,8 @@ def format_of(path: Path) -> Format:
         raise FileError(f"it cannot be opened: {error.strerror}.") from error
     if not start:
         raise FileError("it is empty.")
-    if path.suffix.lower() == ".img" and path.with_suffix(".hdr").exists():
-        return formats.NAMED["nifti"]
+    if (paired := formats.by_pair(path)) and all(half.exists() for half in files_of(path)):
+        return paired
     if found := formats.by_content(start, path):
         return found
     named = formats.by_suffix(path)
@@ -42,17 +42,18 @@ def format_of(path: Path) -> Format:
 
 
 def is_image(path: Path) -> bool:
-    """For a file in a folder. DICOM often has no ending, and .map and .hdr have other uses."""
-    named = formats.by_suffix(path)
-    if path.suffix.lower() == ".hdr":
-        return path.with_suffix(".img").exists()
-    if named and path.suffix.lower() != ".map":
+    """For a file in a folder. Where its ending proves nothing, its content decides."""
+    named, (first, *rest) = formats.by_suffix(path), files_of(path)
+    if rest and path.suffix.lower() == first.suffix:
+        return rest[0].exists()
+    if named and path.suffix.lower() not in named.shared_suffixes.split():
         return True
-    if not path.is_file() or path.name.upper() == "DICOMDIR":
+    if not path.is_file() or path.name.upper() in INDEXES:
         return False
+    possible = [named] if named else [f for f in formats.FORMATS if f.suffix_optional]
     with contextlib.suppress(OSError), path.open("rb") as file:
-        start, format = file.read(formats.START), named or formats.NAMED["dicom"]
-        return start.startswith(format.marks, format.marks_at)
+        start = file.read(formats.START)
+        return any(format.is_marked(start) for format in possible)
     return False
 
 
@@ -68,10 +69,12 @@ def decoding() -> Iterator[None]:
 
 
 def read(path: Path, most_megapixels: float = MOST_MEGAPIXELS) -> Picture:
+    """Readers get an absolute path, which no library takes for a URL or a user's home."""
     reader = format_of(path).function("reader")
     with decoding():
-        picture: Picture = reader(path, most_megapixels * 1e6)
+        picture: Picture = reader(path.absolute(), most_megapixels * 1e6)
     picture.original = path
+    records.forget(picture)
     return picture
 
 
@@ -93,7 +96,7 @@ def check_writable(path: Path) -> Format:
 def format_for(picture: Picture, source: Path, target: Path) -> Format:
     """A file that keeps its name keeps its format, whatever that name says."""
     own, named = formats.NAMED[picture.format], formats.by_suffix(target)
-    if source.name == target.name or (named is None and own.name == "dicom"):
+    if source.name == target.name or (named is None and own.suffix_optional):
         if named not in (own, None):
             picture.notes.append(f"despite its name it is {own.title}, and so is the result")
         return own
@@ -106,7 +109,7 @@ def format_for(picture: Picture, source: Path, target: Path) -> Format:
 def check_fits(picture: Picture, format: Format) -> None:
     """Refuse now what `write` would refuse after the work, by writing a corner of each page."""
     converts = picture.format != format.name
-    if format.name != "tiff" and (converts or (picture.retyped and format.name not in ANY_TYPE)):
+    if not format.takes_all and (converts or (picture.retyped and format.types != "any")):
         corners = [
             replace(part, pixels=part.pixels[tuple(slice(8 if a in "YX" else None) for a in axes)])
             for part in picture.parts
@@ -115,10 +118,12 @@ def check_fits(picture: Picture, format: Format) -> None:
         format.function("writer")(replace(picture, parts=corners, notes=[]), BytesIO())
 
 
-def write(picture: Picture, path: Path, format: Format) -> None:
+def write(picture: Picture, path: Path, format: Format, overwrite: bool = True) -> None:
     try:
         with contextlib.ExitStack() as stack:
-            files: list[Any] = [stack.enter_context(replacing(each)) for each in files_of(path)]
+            files: list[BinaryIO | gzip.GzipFile] = [
+                stack.enter_context(replacing(each, overwrite)) for each in files_of(path)
+            ]
             if path.suffix.lower() == ".gz":
                 files = [stack.enter_context(gzip.GzipFile("", "wb", 4, files[0], mtime=0))]
             if format.lossy and format.name == picture.format and picture.original:
@@ -136,7 +141,6 @@ def write(picture: Picture, path: Path, format: Format) -> None:
 
 
 def files_of(path: Path) -> list[Path]:
-    """A NIfTI pair is two files, with its header first."""
-    if path.suffix.lower() in (".hdr", ".img"):
-        return [path.with_suffix(".hdr"), path.with_suffix(".img")]
-    return [path]
+    """Both files of a pair, with the header first."""
+    paired = formats.by_pair(path)
+    return [path.with_suffix(suffix) for suffix in paired.pair] if paired else [path]

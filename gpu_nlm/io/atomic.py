@@ -1,13 +1,39 @@
 """Writes a file all at once or not at all."""
 
 import contextlib
+import errno
+import io
 import os
 import secrets
 import shutil
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO
+from typing import TYPE_CHECKING, BinaryIO
+
+from .picture import FileError
+
+if TYPE_CHECKING:
+    from _typeshed import ReadableBuffer
+
+
+class _Checked(io.FileIO):
+    """Keeps its first error, as some libraries swallow one, or raise another in its place."""
+
+    error: OSError | None = None
+
+    def write(self, data: "ReadableBuffer") -> int:
+        try:
+            return super().write(data)
+        except OSError as error:
+            self.error = self.error or error
+            raise
+
+
+class _Output(io.BufferedRandom):
+    def fileno(self) -> int:
+        """Libraries that write to the descriptor themselves take a short write for a whole one."""
+        raise io.UnsupportedOperation("fileno")
 
 
 def is_pipe(path: Path) -> bool:
@@ -16,11 +42,12 @@ def is_pipe(path: Path) -> bool:
 
 
 @contextlib.contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
+def replacing(path: Path, overwrite: bool = True) -> Iterator[BinaryIO]:
     """A file that takes the place of `path` only once it is whole and on the disk.
 
     On Linux it has no name until then, so not even a kill leaves anything behind. A pipe or a
-    device is not replaced, but is sent the whole file.
+    device is not replaced, but is sent the whole file. Without `overwrite`, a file that has come
+    in the meantime stays, and this one is refused.
     """
     if is_pipe(path):
         with tempfile.TemporaryFile() as spool:
@@ -33,34 +60,39 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
     path.parent.mkdir(parents=True, exist_ok=True)
     scratch = path.with_name(f".gpu-nlm-{secrets.token_hex(8)}.part")
     nameless = _nameless_file(path.parent)
+    raw = _Checked(scratch, "x+") if nameless is None else _Checked(nameless, "r+")
     try:
-        with open(scratch, "x+b") if nameless is None else open(nameless, "r+b") as file:
+        with _Output(raw) as file:
             yield file
             file.flush()
-            os.fsync(file.fileno())
+            if raw.error:
+                raise raw.error
+            os.fsync(raw.fileno())
             if nameless is not None:
-                _give_name(file, scratch)
-        if path.exists():
-            shutil.copymode(path, scratch)
-        scratch.replace(path)
+                _give_name(file, nameless, scratch)
+        _publish(scratch, path, overwrite)
+    except Exception:
+        if raw.error:
+            raise raw.error from None
+        raise
     finally:
         scratch.unlink(missing_ok=True)
 
 
-@contextlib.contextmanager
-def replacing_folder(path: Path) -> Iterator[Path]:
-    """A hidden name to build a folder under. It takes the place of `path` once it is whole."""
-    scratch, old = (path.with_name(f".{path.name}.{ending}") for ending in ("part", "old"))
-    shutil.rmtree(scratch, ignore_errors=True)
-    try:
-        yield scratch
-        if path.exists():
-            shutil.rmtree(old, ignore_errors=True)
-            path.rename(old)
-        scratch.rename(path)
-        shutil.rmtree(old, ignore_errors=True)
-    finally:
-        shutil.rmtree(scratch, ignore_errors=True)
+def appeared(path: Path) -> FileError:
+    return FileError(f"{path} has appeared during the run. To replace it, pass `overwrite=True`.")
+
+
+def _publish(scratch: Path, path: Path, overwrite: bool) -> None:
+    if not overwrite:
+        try:
+            return os.link(scratch, path)  # Unlike a rename, this never replaces.
+        except OSError as error:  # Or the file system has no links.
+            if error.errno == errno.EEXIST or path.exists():
+                raise appeared(path) from None
+    elif path.exists():
+        shutil.copymode(path, scratch)
+    scratch.replace(path)
 
 
 def _nameless_file(folder: Path) -> int | None:
@@ -70,11 +102,11 @@ def _nameless_file(folder: Path) -> int | None:
         return None
 
 
-def _give_name(file: BinaryIO, path: Path) -> None:
+def _give_name(file: BinaryIO, descriptor: int, path: Path) -> None:
     try:
         # With a dir_fd Python calls linkat, which follows /proc's link. The path being absolute,
         # the descriptor itself is ignored.
-        os.link(f"/proc/self/fd/{file.fileno()}", path, src_dir_fd=file.fileno())
+        os.link(f"/proc/self/fd/{descriptor}", path, src_dir_fd=descriptor)
     except OSError:
         file.seek(0)
         with path.open("xb") as copy:

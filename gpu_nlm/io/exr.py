@@ -1,10 +1,12 @@
 """OpenEXR. The picture's colour is denoised, and depth, IDs and other passes are copied."""
 
 from pathlib import Path
+from types import ModuleType
 from typing import Any, BinaryIO
 
 import numpy as np
 
+from . import records
 from .extras import need
 from .picture import FileError, Part, Picture, Unsuited, check_size
 
@@ -64,7 +66,7 @@ def _pictures(channels: dict[str, np.ndarray]) -> list[list[str]]:
 def write(picture: Picture, file: BinaryIO) -> None:
     exr = need("OpenEXR", "exr", "EXR")
     if any(part.pixels.dtype.name not in ("float16", "float32") for part in picture.parts):
-        raise FileError("EXR holds floats. Pass --dtype float32, or write a .tif instead.")
+        raise FileError("EXR holds floats. Pass `dtype=float32`, or write a .tif instead.")
     if picture.format == "exr":
         (layers, places), stacks = picture.native, [part.pixels for part in picture.parts]
     else:
@@ -82,8 +84,10 @@ def write(picture: Picture, file: BinaryIO) -> None:
     exr.File(parts).write(file)
 
 
-def _header(exr: Any, old: dict[str, Any], picture: Picture) -> dict[str, Any]:
+def _header(exr: ModuleType, old: dict[str, Any], picture: Picture) -> dict[str, Any]:
     header = {name: value for name, value in old.items() if name not in ("channels", "chunkCount")}
+    if picture.record:
+        header[records.KEY] = str(picture.record)
     if (method := header["compression"].name.removesuffix("_COMPRESSION")) not in LOSSLESS:
         header["compression"] = exr.ZIP_COMPRESSION
         picture.notes.append(f"{method} compression is lossy, so ZIP takes its place")

@@ -1,7 +1,7 @@
 """Imports the library behind a format, or says how to install it."""
 
 import importlib
-from typing import Any
+from types import ModuleType
 
 from .picture import Unsuited
 
@@ -10,7 +10,7 @@ PACKAGES = {
     "dicom": "pydicom",
     "exr": "OpenEXR",
     "fits": "astropy",
-    "hdf5": "h5py hdf5plugin dask",
+    "hdf5": "h5py hdf5plugin",
     "heif": "pillow-heif",
     "mrc": "mrcfile",
     "nifti": "nibabel",
@@ -19,7 +19,7 @@ PACKAGES = {
 """What each extra installs."""
 
 
-def need(module: str, extra: str, format: str) -> Any:
+def need(module: str, extra: str, format: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:

@@ -1,16 +1,22 @@
 """FITS, for astronomy. The HDUs that hold pictures are denoised, and all others are copied."""
 
+from __future__ import annotations
+
 import re
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, BinaryIO
+from types import ModuleType
+from typing import TYPE_CHECKING, BinaryIO
 
 import numpy as np
 
 from . import streams
 from .extras import need
-from .picture import FileError, Part, Picture, Unsuited, check_size
+from .picture import FileError, Part, Picture, Record, Unsuited, check_size
+
+if TYPE_CHECKING:
+    from astropy.io.fits import HDUList, ImageHDU
 
 NO_PICTURE = re.compile(
     r"(?:^|[_. -])(?:ERR|ERRORS?|UNCERT\w*|SIGMA|RMS|I?VAR|VARIANCE|INVVAR|STAT|WHT|WMAP|WEIGHTS?"
@@ -22,7 +28,7 @@ BLOCK = 2880
 
 
 @dataclass(frozen=True)
-class Structure:
+class FitsStructure:
     path: Path
     places: list[int]
     """Each part's HDU."""
@@ -39,14 +45,14 @@ def read(path: Path, most_pixels: float) -> Picture:
         if not (pictures := pictures or images):
             raise Unsuited("it holds no image, only tables or spectra.")
         parts = [_part(path, hdu) for hdu in pictures.values()]
-        picture = Picture("fits", parts, native=Structure(path, list(pictures)))
+        picture = Picture("fits", parts, native=FitsStructure(path, list(pictures)))
         picture.own = ["FITS headers"] + (["other HDUs"] if len(hdus) > len(parts) else [])
         if copied := dict.fromkeys(images[n].name for n in images if n not in pictures):
             picture.notes.append(f"its {', '.join(copied)} extensions are not denoised")
         return picture
 
 
-def _open(path: Path, **more: Any) -> Any:
+def _open(path: Path, **more: object) -> HDUList:
     fits = need("astropy.io.fits", "fits", "FITS")
     return fits.open(path, memmap=False, do_not_scale_image_data=True, **more)
 
@@ -59,15 +65,15 @@ def _check_nothing_follows(path: Path, end: int) -> None:
             raise FileError("it is truncated or corrupt within its last HDU.")
 
 
-def _holds_image(hdu: Any) -> bool:
+def _holds_image(hdu: ImageHDU) -> bool:
     return bool(hdu.is_image and len(hdu.shape) >= 2 and min(hdu.shape[-2:]) > 1 and all(hdu.shape))
 
 
-def _is_compressed(hdu: Any) -> bool:
+def _is_compressed(hdu: ImageHDU) -> bool:
     return hasattr(hdu, "compression_type")
 
 
-def _part(path: Path, hdu: Any) -> Part:
+def _part(path: Path, hdu: ImageHDU) -> Part:
     header = hdu.header
     if _is_compressed(hdu):
         pixels = hdu.data
@@ -108,13 +114,13 @@ def write(picture: Picture, file: BinaryIO) -> None:
         part = picture.bare("FITS").ordered()
         pixels = np.moveaxis(part.pixels, -1, 0) if "S" in (part.axes or "") else part.pixels
         part = Part(pixels.copy(), None, scale=part.scale, nodata=part.nodata)
-        return _write_hdu(fits, None, part, picture.history, file)
+        return _write_hdu(fits, None, part, picture.record, file)
     parts = dict(zip(picture.native.places, picture.parts, strict=True))
     path = picture.native.path
     with warnings.catch_warnings(action="ignore"), _open(path) as hdus, streams.opened(path) as old:
         for place, hdu in enumerate(hdus):
             if place in parts:
-                _write_hdu(fits, hdu, parts[place], picture.history, file)
+                _write_hdu(fits, hdu, parts[place], picture.record, file)
                 continue
             info = hdu.fileinfo()
             old.seek(info["hdrLoc"])
@@ -123,7 +129,9 @@ def write(picture: Picture, file: BinaryIO) -> None:
                 file.write(old.read(size).ljust(size, b"\0"))
 
 
-def _write_hdu(fits: Any, old: Any, part: Part, history: str, file: BinaryIO) -> None:
+def _write_hdu(
+    fits: ModuleType, old: ImageHDU | None, part: Part, record: Record | None, file: BinaryIO
+) -> None:
     """`part` is used up."""
     pixels, (slope, zero) = part.pixels, part.scale
     blank = part.nodata[0] if part.nodata else None
@@ -141,8 +149,9 @@ def _write_hdu(fits: Any, old: Any, part: Part, history: str, file: BinaryIO) ->
     summed = "CHECKSUM" in header or "DATASUM" in header
     for stale in ("CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX"):
         header.remove(stale, ignore_missing=True)
-    header.add_history(history)
-    if _is_compressed(old):
+    if record:
+        header.add_history(str(record))
+    if old is not None and _is_compressed(old):
         # Only GZIP leaves floats unrounded, and HCOMPRESS may be lossy for any.
         exact = pixels.dtype.kind != "f" and pixels.itemsize < 8
         method = "RICE_1" if exact and old.compression_type == "RICE_1" else "GZIP_2"
@@ -169,7 +178,7 @@ class _Tail:
     def __init__(self, file: BinaryIO, skipped: int) -> None:
         self._file, self._skipped, self._at = file, skipped, 0
 
-    def write(self, data: Any) -> None:
+    def write(self, data: bytes) -> None:
         view = memoryview(data).cast("B")
         self._file.write(view[max(self._skipped - self._at, 0) :])
         self._at += len(view)

@@ -3,7 +3,8 @@
 import importlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import Any, Literal, NamedTuple
 
 START = 512
 """Bytes that are enough to tell a format by."""
@@ -17,14 +18,45 @@ class Format(NamedTuple):
     writer: str
     """Both are named and not imported, so that a command pays only for the formats it meets."""
     holds: str = ""
-    """Which of a Picture's metadata, and "scale" if values may be stored scaled."""
+    """Which of a Picture's metadata, "scale" if values may be stored scaled, and "nodata"."""
     marks: tuple[bytes, ...] = ()
     marks_at: int = 0
     lossy: bool = False
 
+    # Telling it from others.
+    marks_optional: bool = False
+    """It may have no mark, or be compressed, so its name counts."""
+    marks_short: bool = False
+    """Another format's first numbers may spell them by chance."""
+    brand: bytes = b""
+    """Among the brands of a file whose marks are those of a wider family."""
+    suffix_optional: bool = False
+    shared_suffixes: str = ""
+    """Those that other kinds of file have too."""
+    pair: tuple[str, ...] = ()
+    """The endings of a header and its pixels, where they may be two files."""
+
+    # Writing it.
+    types: Literal["own", "some", "any"] = "some"
+    """Of pixel. With "any", a file that is only retyped need not be tried first."""
+    always_records: bool = False
+    """A file of it that has no record of a run has not been denoised."""
+    takes_all: bool = False
+    """It holds any picture, so none need be tried first."""
+    sets: str = ""
+    """The module for several files that hold one image, as io/sets.py describes it."""
+    joins_sets: bool = True
+    """One file of it can take such a set."""
+
     def function(self, role: str) -> Callable[..., Any]:
-        module, function = getattr(self, role).split(".")
+        module, _, function = getattr(self, role).rpartition(".")
         return getattr(importlib.import_module(f"{__package__}.{module}"), function)
+
+    def set_module(self) -> ModuleType:
+        return importlib.import_module(f"{__package__}.{self.sets}")
+
+    def is_marked(self, start: bytes) -> bool:
+        return bool(self.marks) and start.startswith(self.marks, self.marks_at)
 
 
 FORMATS = (
@@ -33,11 +65,17 @@ FORMATS = (
         "dicom",
         "DICOM",
         ".dcm .dicom .ima",
-        "dicom.read",
-        "dicom_write.write",
+        "dicom.reading.read",
+        "dicom.writing.write",
         "scale",
         (b"DICM",),
         128,
+        marks_optional=True,
+        suffix_optional=True,
+        types="own",
+        sets="dicom.sets",
+        joins_sets=False,
+        always_records=True,
     ),
     Format(
         "png",
@@ -47,6 +85,7 @@ FORMATS = (
         "png.write",
         "icc exif xmp dpi text",
         (b"\x89PNG\r\n\x1a\n",),
+        always_records=True,
     ),
     Format(
         "jpeg",
@@ -57,15 +96,19 @@ FORMATS = (
         "icc exif xmp dpi text iptc",
         (b"\xff\xd8\xff",),
         lossy=True,
+        always_records=True,
     ),
     Format(
         "tiff",
         "TIFF",
         ".tif .tiff .btf",
-        "tiff_read.read",
-        "tiff_write.write",
-        "icc exif xmp dpi text iptc spacing",
+        "tiff.reading.read",
+        "tiff.writing.write",
+        "icc exif xmp dpi text iptc spacing nodata",
         (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
+        takes_all=True,
+        sets="tiff.sets",
+        always_records=True,
     ),
     Format(
         "webp",
@@ -80,7 +123,16 @@ FORMATS = (
     ),
     Format("npy", ".npy", ".npy", "npy.read", "npy.write", "", (b"\x93NUMPY",)),
     Format(
-        "nifti", "NIfTI", ".nii .nii.gz .hdr", "nifti.read", "nifti.write", "scale spacing affine"
+        "nifti",
+        "NIfTI",
+        ".nii .nii.gz .hdr",
+        "nifti.read",
+        "nifti.write",
+        "scale spacing affine",
+        marks_optional=True,
+        pair=(".hdr", ".img"),
+        types="any",
+        always_records=True,
     ),
     Format(
         "fits",
@@ -88,8 +140,10 @@ FORMATS = (
         ".fits .fit .fts .fits.gz .fz",
         "fits.read",
         "fits.write",
-        "scale",
+        "scale nodata",
         (b"SIMPLE  =",),
+        marks_optional=True,
+        types="any",
     ),
     Format(
         "mrc",
@@ -100,8 +154,12 @@ FORMATS = (
         "spacing",
         (b"MAP ", b"MAP\0"),
         208,
+        marks_optional=True,
+        shared_suffixes=".map",
     ),
-    Format("bmp", "BMP", ".bmp", "pillow.read", "pillow.write_bmp", "dpi", (b"BM",)),
+    Format(
+        "bmp", "BMP", ".bmp", "pillow.read", "pillow.write_bmp", "dpi", (b"BM",), marks_short=True
+    ),
     Format(
         "gif",
         "GIF",
@@ -121,6 +179,7 @@ FORMATS = (
         "icc exif xmp",
         (b"ftypavif", b"ftypavis"),
         4,
+        brand=b"avif",
         lossy=True,
     ),
     Format(
@@ -142,6 +201,7 @@ FORMATS = (
         "jpeg_xl.write",
         "",
         (b"\xff\x0a", b"\0\0\0\x0cJXL "),
+        marks_short=True,
     ),
     Format(
         "jp2",
@@ -161,7 +221,17 @@ FORMATS = (
         "",
         (b"\xff\x4f\xff\x51",),
     ),
-    Format("exr", "EXR", ".exr", "exr.read", "exr.write", "", (b"\x76\x2f\x31\x01",)),
+    Format(
+        "exr",
+        "EXR",
+        ".exr",
+        "exr.read",
+        "exr.write",
+        "",
+        (b"\x76\x2f\x31\x01",),
+        types="any",
+        always_records=True,
+    ),
     Format(
         "pnm",
         "PPM or PGM",
@@ -170,6 +240,8 @@ FORMATS = (
         "netpbm.write",
         "text",
         (b"P1", b"P2", b"P3", b"P4", b"P5", b"P6"),
+        marks_short=True,
+        always_records=True,
     ),
 )
 NAMED = {format.name: format for format in FORMATS}
@@ -182,14 +254,16 @@ def by_suffix(path: Path) -> Format | None:
 
 
 def by_content(start: bytes, path: Path) -> Format | None:
-    """A name counts only for formats that may have no mark, or may be compressed."""
-    marked = [f for f in FORMATS if f.marks and start.startswith(f.marks, f.marks_at)]
-    named = by_suffix(path)
+    """A name counts only for formats whose marks are optional."""
+    marked, named = [f for f in FORMATS if f.is_marked(start)], by_suffix(path)
     if named in marked:
         return named
-    if named and named.name in ("nifti", "fits", "mrc", "dicom"):
-        # Their first bytes are numbers, which may spell a short mark by chance.
-        return next((f for f in marked if f.name not in ("bmp", "pnm", "jxl")), named)
-    if marked and marked[0].name == "heif" and b"avif" in start[8:40]:
-        return NAMED["avif"]
+    if named and named.marks_optional:
+        return next((f for f in marked if not f.marks_short), named)
+    if marked and start[4:8] == b"ftyp":
+        return next((f for f in FORMATS if f.brand and f.brand in start[8:40]), marked[0])
     return marked[0] if marked else None
+
+
+def by_pair(path: Path) -> Format | None:
+    return next((f for f in FORMATS if path.suffix.lower() in f.pair), None)

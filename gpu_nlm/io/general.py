@@ -10,7 +10,7 @@ import imageio.v3 as imageio
 import numpy as np
 from PIL import Image
 
-from . import pillow
+from . import pillow, records
 from .picture import FileError, Part, Picture, check_size, part_of
 
 IDENTITY = 0
@@ -103,7 +103,7 @@ def write_avif(picture: Picture, file: BinaryIO) -> None:
     lossless = matrix == IDENTITY
     plain = frames.itemsize == 1 and not (same and picture.own)
     if len(frames) > 1 or (plain and not lossless):
-        known = {"icc_profile": picture.icc, "exif": picture.exif, "xmp": picture.xmp}
+        known = {"icc_profile": picture.icc, "exif": picture.exif, "xmp": records.xmp_of(picture)}
         options: dict[str, Any] = {name: value for name, value in known.items() if value}
         options |= {"quality": pillow.QUALITY, "subsampling": "4:4:4"}
         if lossless:

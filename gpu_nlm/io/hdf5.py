@@ -1,13 +1,18 @@
 """Finds the image in an HDF5 or NeXus file, and what its axes are."""
 
+from __future__ import annotations
+
 import json
 import math
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..arrays.names import letters_for
 from .picture import FileError, Unsuited
+
+if TYPE_CHECKING:
+    import h5py
 
 SHORTEST_SIDE = 16
 """A dataset without two axes this long is taken for a table."""
@@ -15,13 +20,13 @@ BLOCK = 2**21
 """Samples read at once from a dataset that has no chunks of its own."""
 
 
-def image_in(file: Any, named: str | None) -> str:
+def image_in(file: h5py.File, named: str | None) -> str:
     """The path of the dataset that is `named`, or that NeXus would plot, or of the only image."""
     import h5py
 
     found: list[str] = []
 
-    def note(name: str, item: Any) -> None:
+    def note(name: str, item: h5py.HLObject) -> None:
         if _is_array(item) and sorted(item.shape)[-2] >= SHORTEST_SIDE:
             found.append(f"/{name}")
 
@@ -31,27 +36,27 @@ def image_in(file: Any, named: str | None) -> str:
         item = file.get(named)
         signal = _signal(item) if isinstance(item, h5py.Group) else None
         if not (signal or _is_array(item)):
-            raise FileError(f"--dataset {named} names no image in it. It has: {listed or 'none'}.")
+            raise FileError(f"`dataset` {named} names no image in it. It has: {listed or 'none'}.")
         return signal or named
     if signal := _signal(file):
         return signal
     if not found:
-        raise Unsuited("it holds no image. If a small dataset is one, name it with --dataset.")
+        raise Unsuited("it holds no image. If a small dataset is one, name it with `dataset`.")
     if len(found) > 1:
-        raise FileError(f"it holds {len(found)} images. Name one with --dataset: {listed}.")
+        raise FileError(f"it holds {len(found)} images. Name one with `dataset`: {listed}.")
     return found[0]
 
 
-def _is_array(item: Any) -> bool:
+def _is_array(item: h5py.HLObject) -> bool:
     shape = getattr(item, "shape", None) or ()
     return len(shape) >= 2 and all(shape) and item.dtype.kind in "iuf"
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
-def _signal(group: Any) -> str | None:
+def _signal(group: h5py.Group) -> str | None:
     """NeXus leads from the root by `default` to a group, whose `signal` names its data."""
     for _ in range(8):
         if (name := _text(group.attrs.get("signal", ""))) and _is_array(group.get(name)):
@@ -64,7 +69,7 @@ def _signal(group: Any) -> str | None:
     return None
 
 
-def letters_of(file: Any, name: str) -> str | None:
+def letters_of(file: h5py.File, name: str) -> str | None:
     """From NeXus, HDF5's own image standard, ilastik's tags, or the labels of its dimensions."""
     dataset = file[name]
     said = {
@@ -85,21 +90,28 @@ def letters_of(file: Any, name: str) -> str | None:
     return next((letters for letters in spelled if letters.strip("?")), None)
 
 
-def blocks_of(dataset: Any) -> tuple[int, ...]:
+def blocks_of(dataset: h5py.Dataset) -> tuple[int, ...]:
     blocks = list(dataset.chunks or dataset.shape)
     while math.prod(blocks) > BLOCK and not dataset.compression:
         blocks[blocks.index(max(blocks))] = -(-max(blocks) // 2)
     return tuple(blocks)
 
 
-def place_for(copy: Any, file: Any, name: str, dtype: str | None) -> Any:
+def check_place(file: h5py.File, name: str) -> None:
+    """Refuse a dataset that a copy of this file would not hold."""
+    import h5py
+
+    is_linked = file[name].id.fileno != file.id.fileno
+    if is_linked and not isinstance(file.get(name, getlink=True), h5py.ExternalLink):
+        raise FileError(f"{name} lies in {file[name].file.filename}. Denoise that file.")
+
+
+def place_for(copy: h5py.File, file: h5py.File, name: str, dtype: str | None) -> h5py.Dataset:
     """The dataset to write to. One whose data lie in other files is made anew, to spare those."""
     import h5py
 
-    old, link = file[name], copy.get(name, getlink=True)
+    old = file[name]
     linked = old.id.fileno != file.id.fileno
-    if linked and not isinstance(link, h5py.ExternalLink):
-        raise FileError(f"{name} lies in {old.file.filename}. Denoise that file.")
     elsewhere = linked or old.is_virtual or old.external
     if not elsewhere and dtype in (None, old.dtype.name):
         return copy[name]

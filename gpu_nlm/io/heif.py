@@ -6,7 +6,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from . import pillow
+from . import pillow, records
 from .extras import need
 from .general import IDENTITY
 from .picture import ORIENTATION, Picture, check_size, part_of
@@ -58,7 +58,7 @@ def write(picture: Picture, file: BinaryIO) -> None:
     if not same or colours.get("matrix_coefficients") == IDENTITY:
         options = {"quality": -1, "chroma": 444}
         colours |= {"matrix_coefficients": IDENTITY} if pixels.shape[-1] > 1 else {}
-    known = {"icc_profile": picture.icc, "exif": picture.exif, "xmp": picture.xmp}
+    known = {"icc_profile": picture.icc, "exif": picture.exif, "xmp": records.xmp_of(picture)}
     for name in ("metadata", "content_light_level", "mastering_display_colour_volume"):
         known[name] = info.get(name)
     options |= {name: value for name, value in known.items() if value}

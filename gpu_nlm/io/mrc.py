@@ -4,6 +4,7 @@ import tempfile
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
+from types import ModuleType
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -26,6 +27,8 @@ class Headers:
 
 def read(path: Path, most_pixels: float) -> Picture:
     mrcfile = need("mrcfile", "mrc", "MRC")
+    with streams.opened(path) as file:
+        _check_extended_header(path, file.read(1024))
     # Many programs leave out the marks that the strict reader asks for.
     with (
         warnings.catch_warnings(action="ignore"),
@@ -59,7 +62,14 @@ def read(path: Path, most_pixels: float) -> Picture:
     return Picture("mrc", [Part(pixels, axes)], spacing=spacing, native=native, own=["MRC header"])
 
 
-def _has_unsigned_bytes(header: Any) -> bool:
+def _check_extended_header(path: Path, start: bytes) -> None:
+    """mrcfile would allocate whatever length is claimed. The machine stamp has the byte order."""
+    length = int.from_bytes(start[92:96], "big" if start[212:213] == b"\x11" else "little")
+    if length > 2**20:
+        streams.check_length(path, len(start) + length)
+
+
+def _has_unsigned_bytes(header: np.recarray) -> bool:
     """IMOD says so in a flag of its own."""
     stamp, flags = np.frombuffer(header.tobytes(), header.mode.dtype, 2, 152)
     return bool(stamp == IMOD_STAMP and not flags & 1)
@@ -86,13 +96,13 @@ def write(picture: Picture, file: BinaryIO) -> None:
     squares = sum(np.square(row - mean, dtype=float).sum() for row in rows)
     header.dmin, header.dmax = pixels.min(), pixels.max()
     header.dmean, header.rms = mean, np.sqrt(squares / pixels.size)
-    if 0 <= (labels := int(header.nlabl)) < len(header.label):
-        header.label[labels], header.nlabl = picture.history.encode()[:80], labels + 1
+    if picture.record and 0 <= (labels := int(header.nlabl)) < len(header.label):
+        header.label[labels], header.nlabl = picture.record.brief.encode()[:80], labels + 1
     file.write(header.tobytes() + headers.extended)
     streams.write_array(file, pixels, dtype)
 
 
-def _new_headers(mrcfile: Any, picture: Picture, part: Part) -> Headers:
+def _new_headers(mrcfile: ModuleType, picture: Picture, part: Part) -> Headers:
     with tempfile.TemporaryDirectory() as folder, mrcfile.new(Path(folder) / "new.mrc") as file:
         header = file.header.copy()
     *outer, height, width = part.pixels.shape

@@ -8,7 +8,7 @@ from typing import BinaryIO
 import imageio.v3 as imageio
 import numpy as np
 
-from . import streams
+from . import records, streams
 from .picture import FileError, Part, Picture, check_size, part_of
 
 GAP = rb"(?:\s|#[^\n\r]*[\n\r])++"
@@ -51,7 +51,8 @@ def write(picture: Picture, file: BinaryIO) -> None:
     plain = replace(picture, parts=[replace(part, bits=None), *picture.parts[1:]])
     (pixels,) = plain.frames("PPM or PGM", bits=16, alpha=False, cmyk=False, many=False)
     pixels = picture.upright(pixels, 0, 1)
-    lines = "".join(f"# {line}\n" for line in picture.text_as_lines().splitlines())
+    comments = records.in_place_of_old(picture.text_as_lines(), picture.record)
+    lines = "".join(f"# {line}\n" for line in comments.splitlines())
     size = f"{lines}{pixels.shape[1]} {pixels.shape[0]}\n"
     if part.pixels.dtype == bool:
         file.write(f"P4\n{size}".encode() + np.packbits(pixels[..., 0] == 0, axis=1).tobytes())

@@ -5,7 +5,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from . import streams
+from . import records, streams
 from .extras import need
 from .picture import FileError, Part, Picture, check_size
 
@@ -62,6 +62,10 @@ def write(picture: Picture, file: BinaryIO, data_file: BinaryIO | None = None) -
         has_forms = isinstance(header, nibabel.Nifti1Header)
         image = kind(pixels, None if has_forms else picture.affine, header, dtype=pixels.dtype)
     image.header.set_slope_inter(*picture.parts[0].scale)
+    if picture.record:
+        extensions = image.header.extensions
+        extensions[:] = [old for old in extensions if not records.digest_of(old.content)]
+        extensions.append(nibabel.nifti1.Nifti1Extension("comment", str(picture.record).encode()))
     files = {"header": file, "image": data_file or file}
     image.to_file_map({name: nibabel.FileHolder(fileobj=each) for name, each in files.items()})
 

@@ -1,18 +1,23 @@
 """Finds the images of a Zarr store, with their axes and levels, and rebuilds the lower levels."""
 
+from __future__ import annotations
+
 import contextlib
 import itertools
 import math
 import warnings
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from ..arrays.names import letters_for
 from .picture import FileError, Unsuited
 from .stores import is_zarr
+
+if TYPE_CHECKING:
+    import zarr
 
 BY_TYPE = {"time": "T", "channel": "Q"}
 """A microscope's channels show different things, so each is an image by itself."""
@@ -26,7 +31,27 @@ class Image(NamedTuple):
     letters: str | None
 
 
-def images_in(root: Any, path: Path, named: str | None) -> list[Image]:
+def local(path: Path) -> zarr.storage.LocalStore:
+    """Zarr would take a path with `::` or `://` in it for a chain of URLs."""
+    import zarr
+
+    return zarr.storage.LocalStore(path)
+
+
+def opened(path: Path, mode: str = "r") -> zarr.Array | zarr.Group:
+    import zarr
+
+    return zarr.open(local(path).with_read_only(mode == "r"), mode=mode)
+
+
+def consolidate(path: Path) -> None:
+    import zarr
+
+    with warnings.catch_warnings(action="ignore"):  # Of a feature that its input used already.
+        zarr.consolidate_metadata(local(path))
+
+
+def images_in(root: zarr.Array | zarr.Group, path: Path, named: str | None) -> list[Image]:
     """Every OME image but the labels. A group without any must hold one array, or name one."""
     import zarr
 
@@ -36,7 +61,7 @@ def images_in(root: Any, path: Path, named: str | None) -> list[Image]:
         return _images_of_group(root, named)
 
 
-def _images_of_group(root: Any, named: str | None) -> list[Image]:
+def _images_of_group(root: zarr.Array | zarr.Group, named: str | None) -> list[Image]:
     import zarr
 
     images = list(_multiscales(root))
@@ -58,12 +83,12 @@ def _images_of_group(root: Any, named: str | None) -> list[Image]:
     name = named.strip("/") if named else next(iter(arrays)) if len(arrays) == 1 else ""
     if name not in arrays:
         raise FileError(
-            f"it is a Zarr group. Name one array with --dataset: {', '.join(sorted(arrays)[:8])}."
+            f"it is a Zarr group. Name one array with `dataset`: {', '.join(sorted(arrays)[:8])}."
         )
     return [Image([name], _own_letters(arrays[name]))]
 
 
-def _multiscales(group: Any, prefix: str = "") -> Iterator[Image]:
+def _multiscales(group: zarr.Group, prefix: str = "") -> Iterator[Image]:
     """Version 0.5 keeps under "ome" what earlier ones keep at the top."""
     for image in _described(group):
         levels = [str(PurePosixPath(prefix, level["path"])) for level in image["datasets"]]
@@ -75,7 +100,7 @@ def _multiscales(group: Any, prefix: str = "") -> Iterator[Image]:
             yield from _multiscales(child, f"{prefix}{name}/")
 
 
-def _described(group: Any) -> list[dict[str, Any]]:
+def _described(group: zarr.Group) -> list[dict[str, Any]]:
     return list(group.attrs.get("ome", group.attrs).get("multiscales", []))
 
 
@@ -93,22 +118,20 @@ def _letters(image: dict[str, Any]) -> str:
 
 def _letters_above(path: Path) -> str | None:
     """One level of an OME image has its axes in the group that holds it."""
-    import zarr
-
     for parent in itertools.takewhile(is_zarr, path.parents):
         with contextlib.suppress(ValueError):
-            for image in _described(zarr.open_group(parent, mode="r")):
+            for image in _described(opened(parent)):
                 if any(parent / level["path"] == path for level in image["datasets"]):
                     return _letters(image)
     return None
 
 
-def _own_letters(array: Any) -> str | None:
+def _own_letters(array: zarr.Array) -> str | None:
     names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
     return letters_for(names) if names else None
 
 
-def rebuild(old: list[Any], new: list[Any], changed: bool) -> None:
+def rebuild(old: list[zarr.Array], new: list[zarr.Array], changed: bool) -> None:
     """Make each level from the one above: by means or by picking, whichever the old one was."""
     for level in range(1, len(new)):
         above, lower = old[level - 1], old[level]
@@ -129,7 +152,7 @@ def rebuild(old: list[Any], new: list[Any], changed: bool) -> None:
             new[level][block] = np.rint(values) if rounds else values
 
 
-def _blocks(array: Any, shrinking: float) -> Iterator[tuple[slice, ...]]:
+def _blocks(array: zarr.Array, shrinking: float) -> Iterator[tuple[slice, ...]]:
     sides = list(array.shards or array.chunks)
     while math.prod(sides) * shrinking > BLOCK and max(sides) > 1:
         sides[sides.index(max(sides))] = -(-max(sides) // 2)
@@ -140,7 +163,9 @@ def _blocks(array: Any, shrinking: float) -> Iterator[tuple[slice, ...]]:
     return itertools.product(*spans)
 
 
-def _reduced(above: Any, shape: tuple[int, ...], block: tuple[slice, ...], way: str) -> np.ndarray:
+def _reduced(
+    above: zarr.Array, shape: tuple[int, ...], block: tuple[slice, ...], way: str
+) -> np.ndarray:
     edges = [
         _edges(size, fewer)[span.start : span.stop + 1]
         for size, fewer, span in zip(above.shape, shape, block, strict=True)

@@ -1,11 +1,13 @@
 """What a file holds, in terms that every format shares."""
 
 import math
+from collections.abc import Container
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 from PIL import Image
 
 ORIENTATION = 274
@@ -32,6 +34,38 @@ class FileError(Exception):
 
 class Unsuited(FileError):
     """Nothing is wrong with the file, but it holds no image or needs an extra. Folders skip it."""
+
+
+class TooLarge(FileError):
+    """Raised from the header alone, before the pixels take any memory."""
+
+    def __init__(self, pixels: float, most_pixels: float) -> None:
+        super().__init__(pixels, most_pixels)
+        self.pixels, self.most_pixels = pixels, most_pixels
+
+    def __str__(self) -> str:
+        return (
+            f"its header claims {self.pixels / 1e6:,.6g} megapixels and the limit is "
+            f"{self.most_pixels / 1e6:,.6g}. If that is right, raise `max_megapixels`."
+        )
+
+
+class Record(NamedTuple):
+    """How an output was made, in ASCII on one line. io/records.py finds it again."""
+
+    run: str
+    """The version and the settings. It is the same for all files of a run."""
+    noise: str = ""
+    """In a few words."""
+    model: str = ""
+    """As JSON."""
+
+    @property
+    def brief(self) -> str:
+        return f"{self.run}; {self.noise}" if self.noise else self.run
+
+    def __str__(self) -> str:
+        return f"{self.run}; noise model {self.model}" if self.model else self.run
 
 
 @dataclass(frozen=True)
@@ -62,7 +96,7 @@ class Part:
     role: str | None = None
     """What it is, if it only serves another part: "mask" or "reduced-resolution copies"."""
 
-    def stand_in(self, dtype: Any) -> "Part":
+    def stand_in(self, dtype: DTypeLike) -> "Part":
         """Of the right shape, but taking no memory."""
         return replace(self, pixels=np.broadcast_to(np.zeros((), dtype), self.pixels.shape))
 
@@ -112,8 +146,8 @@ class Picture:
     """Its file, for as long as the pixels are the same."""
     retyped: bool = False
     """The pixels have another type than the file's."""
-    history: str = ""
-    """What was done to it, for formats that record that."""
+    record: Record | None = None
+    """What was done to it, for formats that have a place for that."""
     notes: list[str] = field(default_factory=list)
     """Anything that the user should be told, such as what could not be carried over."""
 
@@ -173,7 +207,7 @@ class Picture:
             pixels, axes = pixels.squeeze(axes.index("S")), axes.replace("S", "")
         return replace(part, pixels=pixels, axes=axes, valid=None)
 
-    def text_as_lines(self, without: Any = ()) -> str:
+    def text_as_lines(self, without: Container[str] = ()) -> str:
         """For a format that has one comment, and no keys."""
         return "\n".join(
             value if key in ("Comment", "Description") else f"{key}: {value}"
@@ -220,7 +254,4 @@ def check_size(shape: tuple[int, ...], samples: int, most_pixels: float) -> None
     """Refuse from the header alone. Past four, each sample counts as a quarter of a pixel."""
     pixels = math.prod(shape) * max(samples / 4, 1)
     if pixels > most_pixels:
-        raise FileError(
-            f"its header claims {pixels / 1e6:,.6g} megapixels and the limit is "
-            f"{most_pixels / 1e6:,.6g}. If that is right, raise --max-megapixels."
-        )
+        raise TooLarge(pixels, most_pixels)

@@ -8,6 +8,7 @@ import imagecodecs
 import numpy as np
 from PIL import Image, ImageSequence, PngImagePlugin
 
+from . import records
 from .picture import FileError, Part, Picture, check_size
 
 QUALITY = 95
@@ -106,6 +107,7 @@ def write_jpeg(picture: Picture, file: BinaryIO) -> None:
     frames = picture.frames("JPEG", bits=8, alpha=False, cmyk=True, many=False)
     _check_sides("JPEG", frames, 65500)
     extra = _segments(b"\xff\xed", PHOTOSHOP, picture.iptc or b"")
+    extra += _segments(b"\xff\xfe", b"", str(picture.record or "").encode())
     extra += _segments(b"\xff\xfe", b"", picture.text_as_lines().encode())
     save(picture, frames, file, "JPEG", quality=QUALITY, subsampling="4:4:4", extra=extra)
 
@@ -136,7 +138,7 @@ def save(picture: Picture, frames: np.ndarray, file: BinaryIO, format: str, **op
     known = {
         "icc_profile": picture.icc,
         "exif": picture.exif,
-        "xmp": picture.xmp,
+        "xmp": records.xmp_of(picture) if format == "WEBP" else picture.xmp,
         "dpi": picture.dpi,
     }
     options |= {name: value for name, value in known.items() if value}
@@ -144,6 +146,8 @@ def save(picture: Picture, frames: np.ndarray, file: BinaryIO, format: str, **op
         options["pnginfo"] = chunks = PngImagePlugin.PngInfo()
         for key, value in picture.text.items():
             chunks.add_text(key, value)
+        if picture.record:
+            chunks.add_text(records.KEY, str(picture.record))
         if picture.xmp:
             chunks.add_itxt(XMP_KEY, as_text(picture.xmp))
     if rest:  # A GIF that names no loop plays once.

@@ -6,13 +6,13 @@ import struct
 import zlib
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import imagecodecs
 import numpy as np
 from PIL import Image
 
-from . import pillow
+from . import effort, pillow, records
 from .picture import FileError, Part, Picture, check_size
 
 SIGNATURE = b"\x89PNG\r\n\x1a\n"
@@ -24,6 +24,13 @@ PARSED = (b"iCCP", b"eXIf", b"pHYs", b"tEXt", b"zTXt", b"iTXt")
 
 # libpng warns of every interlaced file, which it reads rightly. Real damage raises.
 logging.getLogger("imagecodecs").setLevel(logging.ERROR)
+
+QUICK = {
+    "level": 1,
+    "strategy": imagecodecs.PNG.STRATEGY.RLE,
+    "filter": imagecodecs.PNG.FILTER.PAETH,
+}
+THOROUGH = {"level": 4}
 
 Chunk = tuple[bytes, bytes]
 
@@ -79,24 +86,32 @@ def write(picture: Picture, file: BinaryIO) -> None:
         carrier = io.BytesIO()
         pillow.save(picture, np.zeros((1, 1, 1, 1), np.uint8), carrier, "PNG")
         kept = [chunk for chunk in _chunks(carrier.getvalue()) if chunk[0][:1].islower()]
+    name = records.KEY.encode() + b"\0"
+    kept = [(kind, body) for kind, body in kept if not body.startswith(name)]
+    if picture.record:
+        kept.append((b"tEXt", name + str(picture.record).encode()))
     pixels = frames[0, ..., 0] if frames.shape[-1] == 1 else frames[0]
     file.writelines(
         _encode(pixels > 0 if picture.parts[0].bilevel and pixels.ndim == 2 else pixels, kept)
     )
 
 
-def _encode(pixels: np.ndarray, chunks: list[Chunk]) -> list[Any]:
+def _encode(pixels: np.ndarray, chunks: list[Chunk]) -> list[bytes | memoryview]:
     if pixels.dtype == bool:
         Image.fromarray(pixels).save(buffer := io.BytesIO(), "PNG")
         plain = buffer.getvalue()
     else:
-        plain = bytes(imagecodecs.png_encode(pixels, level=4))
+        plain = bytes(_compress(pixels, effort.least(pixels, _compress, QUICK, THOROUGH)))
     header_end = len(SIGNATURE) + 25
     packed = [
         struct.pack(">I", len(body)) + kind + body + struct.pack(">I", zlib.crc32(kind + body))
         for kind, body in chunks
     ]
     return [plain[:header_end], *packed, memoryview(plain)[header_end:]]
+
+
+def _compress(pixels: np.ndarray, options: dict[str, int]) -> bytes | bytearray:
+    return imagecodecs.png_encode(pixels, **options)
 
 
 def _chunks(data: bytes) -> list[Chunk]:

@@ -1,6 +1,7 @@
 """Tells the stores that are read in blocks, without importing their libraries."""
 
 import contextlib
+import os
 from pathlib import Path
 
 HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".nxs", ".nx", ".nx5", ".nexus")
@@ -8,7 +9,7 @@ HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".nxs", ".nx", ".nx5", ".nexus")
 
 def is_zarr(path: Path) -> bool:
     marks = ("zarr.json", ".zarray", ".zgroup")
-    return path.is_dir() and any((path / mark).is_file() for mark in marks)
+    return os.path.isdir(path) and any(os.path.isfile(path / mark) for mark in marks)
 
 
 def named_hdf5(path: Path) -> bool:

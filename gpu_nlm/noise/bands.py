@@ -16,18 +16,18 @@ def normalised(weights: np.ndarray) -> np.ndarray:
 MEANS = normalised(np.repeat(np.eye(GRID), np.diff(EDGES), 1))
 """From the frequencies on an axis to its bands."""
 CENTRES, _COSINES = MEANS @ np.arange(SIDE), MEANS @ np.cos(np.pi * (np.arange(SIDE) + 0.5) / SIDE)
-DOWN, ACROSS = np.indices((GRID, GRID)).reshape(2, BANDS)
-RADII = np.hypot(CENTRES[DOWN], CENTRES[ACROSS])
+BAND_Y, BAND_X = np.indices((GRID, GRID)).reshape(2, BANDS)
+RADII = np.hypot(CENTRES[BAND_Y], CENTRES[BAND_X])
 
 # A spectrum times these gives a pixel's variance, its covariance with a neighbour, and the variance
 # of the mixed differences.
-SHARES = normalised(np.diff(EDGES)[DOWN] * np.diff(EDGES)[ACROSS])
-COVARIANCE = SHARES * (_COSINES[DOWN] + _COSINES[ACROSS]) / 2
-ROUGHNESS = normalised(SHARES * (1 - _COSINES[DOWN]) * (1 - _COSINES[ACROSS]))
+SHARES = normalised(np.diff(EDGES)[BAND_Y] * np.diff(EDGES)[BAND_X])
+COVARIANCE = SHARES * (_COSINES[BAND_Y] + _COSINES[BAND_X]) / 2
+ROUGHNESS = normalised(SHARES * (1 - _COSINES[BAND_Y]) * (1 - _COSINES[BAND_X]))
 
 RING_SIZES = np.array([12, 37, 56, 72, 48])
 """The coefficients in each ring. Those on the axes are in none, as ramps and edges lie there."""
-_IN_RINGS = SIDE**2 * SHARES * (DOWN * ACROSS > 0)
+_IN_RINGS = SIDE**2 * SHARES * (BAND_Y * BAND_X > 0)
 
 
 def rings(spectra: np.ndarray) -> np.ndarray:
@@ -47,4 +47,4 @@ def of_correlation(correlation: float) -> np.ndarray:
     """The spectrum of noise with a variance of 1, and that correlation between neighbours."""
     lags, basis = abs(np.subtract.outer(np.arange(SIDE), np.arange(SIDE))), cosines(SIDE)
     along = MEANS @ (basis @ correlation ** (lags**1.5) * basis).sum(1)
-    return along[DOWN] * along[ACROSS]
+    return along[BAND_Y] * along[BAND_X]

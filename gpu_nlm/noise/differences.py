@@ -4,8 +4,8 @@ import numpy as np
 
 from .bands import RADII, SHARES
 from .constants import TUNED
-from .measurements import spectra
-from .robust import divided
+from .robust import safe_divide
+from .table import spectra
 
 _BELOW_THE_TOP = SHARES * (RADII > 4)
 
@@ -35,8 +35,8 @@ def fresh(tiles: np.ndarray, differences: np.ndarray) -> np.ndarray:
 
 
 def with_what_stands_still(whole: np.ndarray, fresh: np.ndarray) -> np.ndarray:
-    """Of two rows of measurements, the frames' own if plainly more than what is fresh in them."""
-    share = divided(fresh["sigma"], whole["sigma"])[:, None, None] ** 2
+    """Of two rows of noise, the frames' own if plainly more than what is fresh in them."""
+    share = safe_divide(fresh["sigma"], whole["sigma"])[:, None, None] ** 2
     still = (spectra(whole) - share * spectra(fresh)) * (1 - whole["doubt"][:, None, None])
     whole["still_spectrum"] = still = still * (still > TUNED.least_still * spectra(whole))
     stands = (still.mean(1) @ SHARES > TUNED.least_still / 3) & (whole["sigma"] > 0)

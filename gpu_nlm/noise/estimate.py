@@ -9,20 +9,20 @@ from ..backends.statistics import PERIODS
 from . import differences, stabilisers, variation
 from .constants import TUNED
 from .level import Whitened
-from .measurements import EVEN, empty, set_spectra, set_variances
 from .model import KINDS
-from .robust import divided, mean, quantile
+from .robust import mean, quantile, safe_divide
 from .sampling import Sample, Subject
 from .spectrum import Calmest, Spectrum
 from .stabilisers import Curve
+from .table import EVEN, empty, set_spectra, set_variances
 from .tiles import Scale, Tiles
 
 GAUSSIAN, POISSON, SPECKLE = map(KINDS.index, ("gaussian", "poisson", "speckle"))
 
 
 @np.errstate(all="ignore")
-def fit(sample: Sample, kind: str | None, zero: float = 0.0) -> np.ndarray:
-    """Rows of measurements: of the named kind, or of the one that fits.
+def fit(sample: Sample, kind: str | None, zero: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+    """Rows of noise, of the named kind or of the one that fits, and each item's middle value.
 
     Where the sample is too small or too flat to tell, sigma is 0. `zero` is the pixel that stands
     for no signal.
@@ -31,7 +31,7 @@ def fit(sample: Sample, kind: str | None, zero: float = 0.0) -> np.ndarray:
     if table is None:
         rows = empty(1, sample.channels)
         rows["kind"], rows["mosaic"] = KINDS.index(kind or "gaussian"), subject.mosaic
-        return rows
+        return rows, np.zeros(1)
     (middle, spread), items = span(table), len(table)
     if sample.differences is not None and subject.period == PERIODS[1]:
         table = differences.in_place_of(table, sample.differences)
@@ -42,9 +42,11 @@ def fit(sample: Sample, kind: str | None, zero: float = 0.0) -> np.ndarray:
     scale = Scale(origin, np.where(spread, spread, 1.0))
     tiles = Tiles(table, sample.survey.tall * sample.survey.wide, scale, subject.mosaic)
     rows = _fitted(tiles, subject, sample.mapped, kind, (zero - origin) / scale.unit)
-    rows["middle"], rows["spread"], rows["mosaic"] = middle, rows["spread"] * spread, subject.mosaic
+    rows["spread"], rows["mosaic"] = rows["spread"] * spread, subject.mosaic
     _to_the_images_units(rows, scale, zero)
-    return differences.with_what_stands_still(*np.split(rows, 2)) if len(rows) > items else rows
+    if len(rows) > items:
+        rows = differences.with_what_stands_still(*np.split(rows, 2))
+    return rows, middle[:items]
 
 
 def period(sample: Sample) -> int:
@@ -107,10 +109,10 @@ def _fitted(
     pooled, usual = (floor * noise.balance).sum(1), mean(expected, tiles.valid)
     field, uneven = variation.fit(noise, pooled, subject.in_time)
     # With a photon or two a pixel, a tile's variance is mostly chance.
-    sparse = (curve.power == 1) & (divided(usual, curve.gain**2).mean(1) < TUNED.few_photons)
+    sparse = (curve.power == 1) & (safe_divide(usual, curve.gain**2).mean(1) < TUNED.few_photons)
     uneven &= field.any(1) & ~sparse & (mapped and subject.period != PERIODS[1])
     overall = np.where(uneven, mean(field, field > field.max(1, keepdims=True) / 1000), pooled)
-    factors = floor * divided(overall, pooled)[:, None]
+    factors = floor * safe_divide(overall, pooled)[:, None]
 
     rows = empty(len(floor), floor.shape[1], tiles.cells if uneven.any() else EVEN)
     rows["kind"] = np.choose(curve.power, [KINDS.index(kind or "gaussian"), POISSON, SPECKLE])
@@ -123,9 +125,9 @@ def _fitted(
         )
         rows["backdrop"] = uneven & variation.on_a_backdrop(noise, field)
     rings = mean(noise.rings, noise.flattest)
-    rows["doubt"] = np.interp(divided(rings[:, 1], rings[:, -1]), TUNED.doubtful, (0, 1))
+    rows["doubt"] = np.interp(safe_divide(rings[:, 1], rings[:, -1]), TUNED.doubtful, (0, 1))
     # In a busy picture even the calmest tiles hold some of it, and that has joined the spectrum.
-    busy = divided(quantile(noise.rings[:, :2], tiles.usable[:, None], 0.5).min(1), pooled)
+    busy = safe_divide(quantile(noise.rings[:, :2], tiles.usable[:, None], 0.5).min(1), pooled)
     believed = confidence * np.interp(rows["correlation"], TUNED.like_texture, (0, 1, 1, 0))
     rows["doubt"] = np.maximum(rows["doubt"], believed * np.interp(busy, TUNED.busy, (0, 1)))
     lone = (tiles.reach > TUNED.outlier_reach).any(1)
@@ -149,7 +151,9 @@ def _set_curve(rows: np.ndarray, curve: Curve, factors: np.ndarray) -> None:
     relative, is_speckle = factors * curve.gain**2, curve.power[:, None] == 2
     of_log = np.sqrt(relative + relative**2 / 2 + relative**3 / 6)
     rows["gain"] = np.where(is_speckle, of_log, factors * curve.gain)
-    rows["offset"] = np.where(is_speckle, divided(curve.offset, curve.gain), factors * curve.offset)
+    rows["offset"] = np.where(
+        is_speckle, safe_divide(curve.offset, curve.gain), factors * curve.offset
+    )
     rows["gain"][curve.power == 0] = rows["offset"][curve.power == 0] = 0
 
 

@@ -10,14 +10,14 @@ import numpy as np
 
 from . import bands, cells
 from .constants import FLOOR, SHARE, TUNED
-from .robust import divided, gated, log_ratio, mean, quantile
+from .robust import gated, log_ratio, mean, quantile, safe_divide
 from .tiles import Tiles
 
 CALM, REACH = 0.27, 32
 """Under Gaussian noise: the calmest block's share of the roughness, and span^2 / variance."""
 
 HIGH, MIDDLE = (bands.normalised(bands.RING_SIZES * a) for a in ([0, 0, 0, 1, 1], [0, 1, 1, 0, 0]))
-_AXES = bands.normalised(bands.SHARES * (bands.DOWN * bands.ACROSS == 0) * (bands.RADII > 3))
+_AXES = bands.normalised(bands.SHARES * (bands.BAND_Y * bands.BAND_X == 0) * (bands.RADII > 3))
 _EVENLY = bands.normalised(np.sqrt(bands.SHARES) * (bands.RADII > 3))
 _WHITE = np.ones((1, len(bands.SHARES)), np.float32)
 _CIRCLES = bands.rings(_WHITE)
@@ -38,15 +38,15 @@ class Whitened:
         self.channel_high = HIGH @ self.by_channel
 
         self.typical = quantile(self.channel_high, tiles.active, 0.3)
-        self.balance = divided(1.0, self.typical * np.count_nonzero(self.typical, 1)[:, None])
+        self.balance = safe_divide(1.0, self.typical * np.count_nonzero(self.typical, 1)[:, None])
         self.power, self.rings = self.pool(tiles.power), self.pool(self.by_channel)
         self.whitened = self.power / own[..., None]
         self.middle, self.high = MIDDLE @ self.rings, HIGH @ self.rings
         self.calm = self.pool(tiles.calm) / (own @ bands.ROUGHNESS)[:, None]
 
         # Half the mean square difference between channels. It is all of independent noise.
-        pairs = divided(1.0, np.sqrt(self.typical * self.typical[:, tiles.following]))
-        pairs = divided(pairs, np.count_nonzero(pairs, 1)[:, None])
+        pairs = safe_divide(1.0, np.sqrt(self.typical * self.typical[:, tiles.next_channel]))
+        pairs = safe_divide(pairs, np.count_nonzero(pairs, 1)[:, None])
         self.colour_power = np.maximum(self.power - _weighted(pairs, tiles.cross), 0)
         self.colours = (rings / of_colours[:, None]) @ self.colour_power
         self.coloured = self.colours[:, -1].sum(1) > 1e-4 * self.rings[:, -1].sum(1)
@@ -55,7 +55,7 @@ class Whitened:
 
         # Detail only adds variance, so the noise shows in the tiles around the lowest tenth. They
         # are chosen by the middle rings, so that the highest measure them without bias.
-        off = divided(self.middle, quantile(self.middle, tiles.usable, 0.1)[:, None])
+        off = safe_divide(self.middle, quantile(self.middle, tiles.usable, 0.1)[:, None])
         self.flattest = tiles.usable & (off <= TUNED.flat_width) & (off >= TUNED.flat_width**-3)
 
     def pool(self, variances: np.ndarray) -> np.ndarray:
@@ -65,7 +65,7 @@ class Whitened:
     def features(self) -> np.ndarray:
         """On the second axis. All but the size are about 0 for Gaussian noise alone."""
         tiles, rings, high, colours = self.tiles, self.rings, self.high, HIGH @ self.colours
-        in_the_range = divided(tiles.typical(tiles.unstabilised), self.pool(tiles.variance))
+        in_the_range = safe_divide(tiles.typical(tiles.unstabilised), self.pool(tiles.variance))
         features = {
             "top": log_ratio(rings[:, 3], rings[:, 4], 3),
             "upper": log_ratio(rings[:, 2], high, 8),
@@ -98,12 +98,12 @@ class Whitened:
         tiles, flat = self.tiles, self.flattest
         rings = mean(self.rings, flat)
         rings, calm = (
-            divided(a, (rings @ HIGH)[:, None]) for a in (rings, mean(self.calm[:, None], flat))
+            safe_divide(a, (rings @ HIGH)[:, None]) for a in (rings, mean(self.calm[:, None], flat))
         )
         chance, calm = 4 / np.sqrt(flat.sum(1).clip(1) * tiles.area), calm[:, 0] / CALM
         # A level spectrum is noise, and so is what lies between strokes, unless that is clipped.
-        falling = (divided(rings[:, 3], rings[:, 4]) - 1 - chance).clip(0)
-        steepness = np.interp(divided(rings[:, 1], rings[:, 4]) - 4 * chance, *TUNED.falling)
+        falling = (safe_divide(rings[:, 3], rings[:, 4]) - 1 - chance).clip(0)
+        steepness = np.interp(safe_divide(rings[:, 1], rings[:, 4]) - 4 * chance, *TUNED.falling)
         strokes = (mean(tiles.skew, flat) > TUNED.skewed) | (
             rings[:, 0] > TUNED.edges * rings[:, 1]
         )
@@ -126,7 +126,7 @@ class Whitened:
         """For each tile, the level of the calmer ones that are about as bright."""
         tiles, steps, light = self.tiles, np.arange(8), self.tiles.mean.sum(1)
         darkest, brightest = quantile(light, tiles.natural, (0.02, 0.98))[..., None]
-        place = divided(light - darkest, brightest - darkest).clip(0, 1) * steps[-1]
+        place = safe_divide(light - darkest, brightest - darkest).clip(0, 1) * steps[-1]
         members = tiles.natural[:, None] & (abs(place[:, None] - steps[:, None]) <= 1)
         levels = quantile(self.high[:, None], members, 0.15)
         return np.take_along_axis(levels, np.rint(place).astype(int), 1)
@@ -143,7 +143,7 @@ class Whitened:
         more += [np.log(self.fitted_share.clip(0.03))[:, None], self.unlike_white[:, None]]
         parts = (
             self.features,
-            divided(near[:, :-1], near[:, -1:]),
+            safe_divide(near[:, :-1], near[:, -1:]),
             np.stack(np.broadcast_arrays(*more), 1),
         )
         return np.concatenate(parts, 1, dtype=np.float32)
@@ -158,7 +158,7 @@ class Whitened:
     def shares(self) -> np.ndarray:
         """Of each tile's highest rings."""
         share = gated(SHARE[self.family], self.share_inputs())
-        return np.minimum(share, divided(self.ceiling, self.high)) * self.tiles.varied
+        return np.minimum(share, safe_divide(self.ceiling, self.high)) * self.tiles.varied
 
     @cached_property
     def sureness(self) -> np.ndarray:

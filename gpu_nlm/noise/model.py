@@ -1,7 +1,9 @@
 """A description of an image's noise."""
 
 import math
+import os
 from dataclasses import KW_ONLY, dataclass, field, replace
+from pathlib import Path
 
 from ..backends.statistics import GRID
 
@@ -97,6 +99,22 @@ class NoiseModel:
             )
         offset = read_noise**2 - gain * black_level
         return cls("poisson", math.hypot(10 * gain, read_noise), gain=(gain,), offset=(offset,))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """As JSON that can be read and edited, with a format version."""
+        from . import storing
+
+        Path(path).write_text(storing.to_text(self), "utf-8")
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "NoiseModel":
+        """What `save` or `gpu-nlm estimate -o` wrote."""
+        from . import storing
+
+        try:
+            return storing.from_bytes(Path(path).read_bytes())
+        except ValueError as error:
+            raise ValueError(f"{os.fspath(path)} is no noise model: {error}") from None
 
     def with_sigma(self, sigma: float) -> "NoiseModel":
         """The same kind of noise at another strength."""

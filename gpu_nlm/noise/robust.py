@@ -21,12 +21,12 @@ def quantile(
 
 def mean(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Or 0 where none has weight. The weights have the axes (item, tile)."""
-    shares = divided(weights, np.add.reduce(weights, 1, keepdims=True)).astype(np.float32)
+    shares = safe_divide(weights, np.add.reduce(weights, 1, keepdims=True)).astype(np.float32)
     flat = values.reshape(len(values), -1, values.shape[-1])
     return (flat @ shares[..., None]).reshape(values.shape[:-1])
 
 
-def divided(a: np.ndarray | float, b: np.ndarray) -> np.ndarray:
+def safe_divide(a: np.ndarray | float, b: np.ndarray) -> np.ndarray:
     """0 where b is."""
     return a / np.where(b, b, np.inf)
 

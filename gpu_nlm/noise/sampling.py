@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays.memory import is_lazy, to_host
+from ..arrays.memory import is_dask, is_lazy, to_host
+from ..arrays.stored import StoredArray
 from ..backends.interface import Array, Backend
 from ..backends.statistics import GRID, PERIODS, SIDE, TILE, Survey
-from .bands import ACROSS, DOWN
+from .bands import BAND_X, BAND_Y
 
 MOST_TILES = 1024
 """In all channels of a flat image."""
@@ -110,7 +111,7 @@ def take(
     table, all_finite = _surveyed(backend, survey, places, arrays[0], arrays[1], finite)
 
     if is_line:  # Only what varies quickly along it is free of the picture.
-        table["power"] = table["power"][..., DOWN * GRID + np.maximum(DOWN, ACROSS)]
+        table["power"] = table["power"][..., BAND_Y * GRID + np.maximum(BAND_Y, BAND_X)]
     cells = tuple(map(len, grids[0].starts))
     table = table.reshape(items, -1, len(grids), *cells, channels)
     if subject.pooled:
@@ -152,6 +153,7 @@ def _surveyed(
 
 def _folded(line: Array) -> Array:
     """A single row or column, cut into rows as wide as a tile."""
+    line = line.compute() if isinstance(line, StoredArray) else line
     line = line[:, :, :, 0] if line.shape[3] == 1 else line[..., 0]
     wide = min(line.shape[3], SIDE)
     rows = line.shape[3] // wide
@@ -222,8 +224,8 @@ def _gathered(array: Array, survey: Survey, grids: list[Grid]) -> np.ndarray:
         if is_lazy(array):  # Dask takes a list on only one axis at a time.
             picked.append(array[:, :, list(slices)][..., rows, :][..., columns])
         else:
-            picked.append(array[(..., *np.ix_(np.array(slices), rows, columns))])
-    if is_lazy(array):
+            picked.append(array[:, :, np.array(slices)[:, None, None], rows[:, None], columns])
+    if is_dask(array):
         import dask
 
         picked = dask.compute(*picked)

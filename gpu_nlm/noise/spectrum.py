@@ -10,17 +10,17 @@ import numpy as np
 
 from ..backends.actions import OPPONENT
 from ..backends.statistics import BANDS, GRID, SIDE
-from .bands import ACROSS, DOWN, LEAST, RADII, SHARES, normalised, rings
+from .bands import BAND_X, BAND_Y, LEAST, RADII, SHARES, normalised, rings
 from .constants import CONFIDENCE, TUNED
 from .level import Whitened, misfit
-from .robust import divided, gated, log_ratio, mean, quantile
+from .robust import gated, log_ratio, mean, quantile, safe_divide
 
-_HALVES = np.array([parity == (DOWN + ACROSS) % 2 for parity in (0, 1)])
+_HALVES = np.array([parity == (BAND_Y + BAND_X) % 2 for parity in (0, 1)])
 _TEXTURED = normalised(_HALVES * SHARES * (RADII > 0) / (1 + RADII) ** 1.5)
 """Two sets of weights on separate bands, heavy where a picture shows first."""
 _LOW, _MIDDLE = (normalised(SHARES * (a < RADII) * (b >= RADII)) for a, b in ((0, 3.6), (3.6, 9)))
-_SHELL_OF = np.maximum(DOWN, ACROSS)
-_SHELLS = normalised((np.arange(GRID)[:, None] == _SHELL_OF) * SHARES * (DOWN * ACROSS > 0))
+_SHELL_OF = np.maximum(BAND_Y, BAND_X)
+_SHELLS = normalised((np.arange(GRID)[:, None] == _SHELL_OF) * SHARES * (BAND_Y * BAND_X > 0))
 """Weights on squares of bands around frequency 0, without the axes."""
 _TO_OPPONENT = np.hstack([OPPONENT**2, 2 * OPPONENT * np.roll(OPPONENT, -1, 1)])
 
@@ -58,9 +58,9 @@ class Calmest:
             self.weights,
             self.white.pool(self.power),
         )
-        low, middle = (divided(band, pooled)[:, None] @ white.power for band in (_LOW, _MIDDLE))
+        low, middle = (safe_divide(band, pooled)[:, None] @ white.power for band in (_LOW, _MIDDLE))
         lowest, least, usual, half = quantile(middle[:, 0], among, (0, 0.03, 0.3, 0.6))
-        unlike, total = misfit(divided(white.power, pooled[..., None])), pooled @ SHARES
+        unlike, total = misfit(safe_divide(white.power, pooled[..., None])), pooled @ SHARES
         in_rings, colours = mean(white.rings, calm), mean(white.colour_power, calm)
         louder = white.shares**4 * (white.high > 2 * total[:, None])
         evidence = {
@@ -95,13 +95,13 @@ class Calmest:
         noisy = np.count_nonzero(variances, 1).clip(1)[:, None, None]
         planes = _levelled_off(self._in_planes(variances, noisy))
         planes = np.where(noisy == 3, planes, planes[:, :1])
-        floor = (divided(self.white.floor, variances).sum(1)[:, None, None] / noisy).clip(0, 1)
+        floor = (safe_divide(self.white.floor, variances).sum(1)[:, None, None] / noisy).clip(0, 1)
         # White noise that the channels share is in the brightness alone.
         in_colours = np.minimum(TUNED.shared * planes[:, 1:] @ SHARES[:, None], floor)
         white = np.concatenate([3 * floor - in_colours.sum(1, keepdims=True), in_colours], 1)
         believed = white + confidence[:, None, None] * (planes - white)
         total = (believed.mean(1) @ SHARES)[:, None]
-        believed = np.maximum(divided(believed, total[..., None]), LEAST)
+        believed = np.maximum(safe_divide(believed, total[..., None]), LEAST)
 
         # A mean of n squared normal numbers has a variance of 2 / n, and tiles are counted twice.
         chance = TUNED.chance * BANDS / SIDE**2 * 4 / self.weights.sum(1).clip(1)
@@ -111,7 +111,7 @@ class Calmest:
         divisors = np.array([own, believed[:, 1:].mean(1)])
         if not is_white.all():  # What is not believed must not come back as a higher level.
             divisors *= (
-                (divided(planes.mean(1), own * total) * rings(own)[:, -1])
+                (safe_divide(planes.mean(1), own * total) * rings(own)[:, -1])
                 .sum(1, keepdims=True)
                 .clip(1)
             )
@@ -120,11 +120,14 @@ class Calmest:
 
     def _in_planes(self, variances: np.ndarray, noisy: np.ndarray) -> np.ndarray:
         """Unless three channels have noise, all three planes are the channels' mean."""
-        pairs = np.sqrt(variances * variances[:, self.white.tiles.following])[..., None]
-        power, cross = divided(self.power, variances[..., None]), divided(self.cross, pairs)
+        pairs = np.sqrt(variances * variances[:, self.white.tiles.next_channel])[..., None]
+        power, cross = safe_divide(self.power, variances[..., None]), safe_divide(self.cross, pairs)
         usual = (power.sum(1, keepdims=True) / noisy).repeat(3, 1)
         if power.shape[1] != 3:  # Not every pair was measured.
-            power, cross = usual, divided(cross.sum(1), (pairs > 0).sum(1))[:, None].repeat(3, 1)
+            power, cross = (
+                usual,
+                safe_divide(cross.sum(1), (pairs > 0).sum(1))[:, None].repeat(3, 1),
+            )
         return np.where(noisy == 3, (_TO_OPPONENT @ np.hstack([power, cross])).clip(0), usual)
 
 

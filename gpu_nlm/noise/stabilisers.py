@@ -7,7 +7,7 @@ import numpy as np
 
 from .constants import TUNED
 from .level import Whitened
-from .robust import divided, log_ratio, mean, quantile
+from .robust import log_ratio, mean, quantile, safe_divide
 from .tiles import Tiles
 
 
@@ -39,7 +39,7 @@ def choose(noise: Whitened) -> Curve:
     found = none(tiles)
     # Clipping at black lowers a tile's variance too.
     whole = high / (1 - np.minimum(1.3 * tiles.clipped, 0.6))
-    rise, best = divided(*quantile(whole, pure, (0.97, 0.03))), None
+    rise, best = safe_divide(*quantile(whole, pure, (0.97, 0.03))), None
     for power, least in ((1, TUNED.raw_rise if raw else TUNED.rise), (2, TUNED.rise**2)):
         if not (rise > least).any():
             break
@@ -47,9 +47,9 @@ def choose(noise: Whitened) -> Curve:
         levels = noise.pool(curve.at(tiles.mean))
         if best is None:
             best = _scatter(high * _shares(noise), quantile(high, pure, 0.5), trust)
-        misfit = _scatter(divided(high * _shares(noise), levels), np.ones(len(high)), trust)
+        misfit = _scatter(safe_divide(high * _shares(noise), levels), np.ones(len(high)), trust)
         fits = (curve.gain >= 0).all(1) & _holds_the_darkest(tiles, curve)
-        fits &= divided(*quantile(levels, trust > 0.01, (0.97, 0.03))) > least
+        fits &= safe_divide(*quantile(levels, trust > 0.01, (0.97, 0.03))) > least
         if not (raw and power == 1):  # Raw data are expected to have photons.
             fits &= (misfit < np.minimum(TUNED.better_fit * best, TUNED.most_misfit)) & (
                 pure.sum(1) >= 16
@@ -75,7 +75,7 @@ def fit(noise: Whitened, power: int, zero: np.ndarray) -> Curve:
     even, slight = (scatter < noise.floor / 4) & (above > 0), gain < size / 10
     logarithm = mean(tiles.averaged("mean"), tiles.varied)[:, None] > TUNED.dark_tail
     even, slight = even & ~logarithm, slight | logarithm
-    gain = np.select([even, slight], [divided(size, above), size / 10], gain)
+    gain = np.select([even, slight], [safe_divide(size, above), size / 10], gain)
     curve = Curve(
         gain, np.where(even | slight, size - gain * typical, offset), powers * size.any(1)
     )
@@ -88,7 +88,7 @@ def rician(noise: Whitened) -> np.ndarray:
     for _ in range(12):
         variances = seen / (1 - (math.pi / 2 - 1) * np.fmin(math.pi / 2 * variances / squares, 1))
     # That converges badly in the background, where the second moment gives sigma directly.
-    return divided(
+    return safe_divide(
         seen, np.where(squares < 5 * seen, (squares + noise.tiles.variance) / 2, variances)
     )
 
@@ -120,8 +120,8 @@ def _line(noise: Whitened, power: int) -> Curve:
     weights = trust / np.maximum(y, (noise.typical[..., None] / 10) ** (1 / power) + 1e-15) ** 2
     for _ in range(3):
         count, *sums = np.moveaxis((moments @ weights[..., None])[..., 0], 2, 0)
-        mean_x, mean_y, mean_xx, mean_xy = divided(np.array(sums), count)
-        gain = divided(mean_xy - mean_x * mean_y, mean_xx - mean_x**2)
+        mean_x, mean_y, mean_xx, mean_xy = safe_divide(np.array(sums), count)
+        gain = safe_divide(mean_xy - mean_x * mean_y, mean_xx - mean_x**2)
         offset = mean_y - gain * mean_x
         expected = np.maximum(gain[..., None] * x + offset[..., None], least)
         weights = trust / (expected**2 + 6 * np.maximum(y - 1.35 * expected, 0) ** 2)
@@ -134,7 +134,7 @@ def _clear_of_zero(tiles: Tiles, curve: Curve) -> Curve:
     cut_off = tiles.low == np.where(tiles.active, tiles.low, np.inf).min(2, keepdims=True)
     lows = tiles.low - TUNED.speckle_margin * (tiles.mean - tiles.low) * cut_off
     start, typical = quantile(lows, tiles.active, 0.01), mean(tiles.mean, tiles.varied)
-    gain = np.minimum(curve.gain, divided(curve.gain * typical + curve.offset, typical - start))
+    gain = np.minimum(curve.gain, safe_divide(curve.gain * typical + curve.offset, typical - start))
     return Curve(gain, curve.offset + (curve.gain - gain) * typical, curve.power)
 
 
@@ -155,11 +155,11 @@ def _two_regions(noise: Whitened, pure: np.ndarray, curve: Curve, levels: np.nda
     louder = high**2 > quantile(high, pure, (0.03, 0.97)).prod(0)[:, None]
     for region in (pure & louder, dark := pure & ~louder):
         both = (
-            _scatter(a, quantile(a, region, 0.5), region) for a in (high, divided(high, levels))
+            _scatter(a, quantile(a, region, 0.5), region) for a in (high, safe_divide(high, levels))
         )
         ratios.append(np.where(region.sum(1) >= 16, np.divide(*both), np.inf))
     least, most = np.sort(ratios, 0)
-    photons = divided(mean(noise.channel_high, dark), curve.gain**2).mean(1)
+    photons = safe_divide(mean(noise.channel_high, dark), curve.gain**2).mean(1)
     skew = abs(mean(noise.tiles.averaged("mean"), dark) - 0.5)
     return np.asarray((least < 0.7) | ((most < 1.15) & (photons < 12) & (skew < 0.03)))
 
@@ -173,7 +173,7 @@ def _unless_counted(noise: Whitened, found: Curve) -> Curve:
     gain = quantile(tiles.column("gap") * tiles.span, sparse, 0.5)
     curve = Curve(gain, -gain * quantile(tiles.low, sparse, 0.5), np.ones(len(gain), int))
     # Unlike dots and strokes, photons are white, and some pixels get two.
-    off = divided(noise.by_channel[:, :, 2:], curve.at(tiles.mean)[:, :, None]) - 1
+    off = safe_divide(noise.by_channel[:, :, 2:], curve.at(tiles.mean)[:, :, None]) - 1
     agreeing = (sparse & (abs(off).mean(2) < 0.45)).sum((1, 2)) > 0.7 * count
     several = (sparse & (tiles.column("gap") < 1)).sum((1, 2)) > 0.02 * count
     return found.unless(plenty & (gain > 0).all(1) & agreeing & several, curve)

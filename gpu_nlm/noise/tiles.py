@@ -7,7 +7,7 @@ import numpy as np
 
 from . import bands
 from .constants import TUNED
-from .robust import divided, mean, quantile
+from .robust import mean, quantile, safe_divide
 
 LARGEST = 1e8
 """In units of the data's range, so that a variance fits a float32."""
@@ -27,7 +27,7 @@ class Tiles:
         """`area` is a tile's, and `are_sites` says that the channels are those of a mosaic."""
         self.area, self.are_sites, self.cells = area, are_sites, table.shape[1:-1]
         self.table = table = table.reshape(len(table), -1, table.shape[-1]).swapaxes(1, 2)
-        self.following = (np.arange(table.shape[1]) + 1) % table.shape[1]
+        self.next_channel = (np.arange(table.shape[1]) + 1) % table.shape[1]
         origin, unit = (numbers[:, None, None] for numbers in scale)
         self.span = np.minimum(self.column("span") / unit, LARGEST)
         self.low = ((self.column("low") - origin) / unit).clip(-LARGEST, LARGEST)
@@ -45,11 +45,11 @@ class Tiles:
         sizes = (self.span / np.maximum(self.valid[:, None], 0.1) ** 1.2).astype(np.float32)
         self.power, self.cross = (
             np.multiply(table[name].swapaxes(2, 3), (sizes * other)[:, :, None], order="C")
-            for name, other in (("power", sizes), ("cross", sizes[:, self.following]))
+            for name, other in (("power", sizes), ("cross", sizes[:, self.next_channel]))
         )
         self.calm = table["calm"] * sizes**2
         self.variance = self.unstabilised = bands.SHARES @ self.power  # With the picture's.
-        self.reach = divided(sizes**2, self.variance)
+        self.reach = safe_divide(sizes**2, self.variance)
 
     def column(self, name: str) -> np.ndarray:
         return np.ascontiguousarray(self.table[name])
@@ -63,9 +63,9 @@ class Tiles:
 
     def stabilise(self, variances: np.ndarray) -> None:
         """Makes each tile's variances multiples of these, as a stabiliser does for its pixels."""
-        factors = divided(1.0, variances).clip(0, LARGEST).astype(np.float32)
+        factors = safe_divide(1.0, variances).clip(0, LARGEST).astype(np.float32)
         self.power *= factors[:, :, None]
-        self.cross *= np.sqrt(factors * factors[:, self.following])[:, :, None]
+        self.cross *= np.sqrt(factors * factors[:, self.next_channel])[:, :, None]
         self.calm, self.variance = self.calm * factors, self.variance * factors
 
     @cached_property

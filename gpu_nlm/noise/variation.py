@@ -6,7 +6,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from . import cells
 from .constants import TUNED
 from .level import Whitened
-from .robust import divided, mean, quantile
+from .robust import mean, quantile, safe_divide
 
 OCTAVES = np.arange(-6, 13, 0.75, dtype=np.float32)[:, None, None, None]
 """The levels that a cell chooses among, in powers of 2 from the floor."""
@@ -16,13 +16,13 @@ def fit(noise: Whitened, floor: np.ndarray, in_time: bool) -> tuple[np.ndarray, 
     """Each cell's variance, and by item whether they plainly differ from the floor."""
     tiles, shares, unit = noise.tiles, noise.shares, floor[:, None]
     own, ceiling = (
-        divided(np.minimum(shares / 0.96, 1) * noise.high, unit),
-        divided(noise.ceiling, unit),
+        safe_divide(np.minimum(shares / 0.96, 1) * noise.high, unit),
+        safe_divide(noise.ceiling, unit),
     )
     # A loud tile may as well be fine texture. Under white noise it counts if it is nearly pure.
     # Correlated noise is harder to tell, and may be louder only as far as the brightness says.
     coarse = noise.unlike_white[:, None] > TUNED.coarse
-    most = np.minimum(TUNED.over_peers * divided(noise.peers, unit), TUNED.over_floor)
+    most = np.minimum(TUNED.over_peers * safe_divide(noise.peers, unit), TUNED.over_floor)
     own = np.where(coarse, np.minimum(own, most), own)
     trust = np.where(
         coarse | (own < TUNED.louder),
@@ -74,11 +74,11 @@ def _pooled(in_time: bool, *grids: np.ndarray) -> np.ndarray:
         [cells.blurred(both, far, in_time) / far**4 for far in (1.0, 3.0, 15.0)], 0
     )
     weights += 2e-3 * (OCTAVES == 0)  # Where nothing near is sure, the floor holds.
-    levels = divided(sums, weights)
+    levels = safe_divide(sums, weights)
     likelihood = np.exp(-0.5 * ((levels - logs) / width).clip(-8, 8) ** 2)
     weights *= likelihood + 0.03 * ((levels >= least - 0.5) & (levels < logs))
     weights *= 2.0**levels <= 1.15 * ceiling
-    return np.minimum(2.0 ** divided((weights * levels).sum(1), weights.sum(1)), ceiling[:, 0])
+    return np.minimum(2.0 ** safe_divide((weights * levels).sum(1), weights.sum(1)), ceiling[:, 0])
 
 
 def _tidied(field: np.ndarray, ceiling: np.ndarray) -> np.ndarray:

@@ -18,18 +18,18 @@ TEMPERATURE = 0.05
 
 
 def adapted(stages: Stages, method: Method, noisy: Buffer) -> Buffer:
-    draft, alternatives = stages.draft, _alternatives(method)
+    builder, alternatives = stages.builder, _alternatives(method)
     if len(alternatives) == 1:
         return stages.change(alternatives[0], noisy)
     size = PROBE * stages.sigma
-    probe = draft.apply("probe", noisy.channels, "probe", noisy, stages.scale, k=(size,))
-    disturbed = draft.mix("disturbed", (1, noisy), (1, probe))
+    probe = builder.apply("probe", noisy.channels, "probe", noisy, stages.scale, k=(size,))
+    disturbed = builder.mix("disturbed", (1, noisy), (1, probe))
     pairs = []
     for alternative in alternatives:
         change, response = (stages.change(alternative, values) for values in (noisy, disturbed))
-        risk = draft.apply("risk", 1, "risk", change, response, probe, k=(PROBE,))
-        pairs += [change, draft.blur("risk", risk, (0, REGION, REGION))]
-    return draft.apply("chosen", noisy.channels, "choose", *pairs, k=(TEMPERATURE,))
+        risk = builder.apply("risk", 1, "risk", change, response, probe, k=(PROBE,))
+        pairs += [change, builder.blur("risk", risk, (0, REGION, REGION))]
+    return builder.apply("chosen", noisy.channels, "choose", *pairs, k=(TEMPERATURE,))
 
 
 def _alternatives(method: Method) -> list[Method]:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..backends.actions import Blur, Follow
+from ..backends.actions import Blur, MotionCompensate
 from ..backends.statistics import GRID
 from ..noise.bands import LEAST, SHARES
 from .presets import Method
@@ -20,7 +20,7 @@ MOST_STILL = 0.95
 """Of the noise's variance. The rest is what frames are compared by."""
 
 
-def along_the_motion(
+def motion_compensated(
     stages: Stages,
     method: Method,
     noisy: Buffer,
@@ -30,37 +30,41 @@ def along_the_motion(
 
     So where no other frame matches, the result is that of the frame alone.
     """
-    draft, strengths = stages.draft, np.zeros((stages.draft.rows, 3))
+    builder, parameters = stages.builder, np.zeros((stages.builder.rows, 3))
     still = (stages.still_spectra.mean(1) @ SHARES).clip(0, MOST_STILL)
     fresh = (stages.spectra - stages.still_spectra).clip(LEAST)
     # Patches are judged by their means too, and under correlated noise those scatter more.
-    strengths[:, 0] = stages.sigma * np.sqrt(1 - still)
-    strengths[:, 1] = method.tolerance * np.sqrt(coarseness(fresh))
+    parameters[:, 0] = stages.sigma * np.sqrt(1 - still)
+    parameters[:, 1] = method.tolerance * np.sqrt(coarseness(fresh))
     reads = noisy, noisy, stages.valid, stages.scale
-    followed = draft.add("followed", noisy.channels + 1, Follow(method.frames), strengths, *reads)
-    followed = _with_brief_things(stages, followed, strengths[:, 0] ** 2 * coarseness(fresh))
+    compensated = builder.add(
+        "compensated", noisy.channels + 1, MotionCompensate(method.frames), parameters, *reads
+    )
+    compensated = _with_brief_things(stages, compensated, parameters[:, 0] ** 2 * coarseness(fresh))
     if not any(method.search_radius):
-        return draft.mix("change", (0, noisy), (1, followed))
+        return builder.mix("change", (0, noisy), (1, compensated))
 
-    averaged = draft.mix("averaged", (1, noisy), (1, followed))
+    averaged = builder.mix("averaged", (1, noisy), (1, compensated))
     if stages.guide is None:  # A guide's own noise is as it was.
-        scale = draft.apply("scale", 1, "rescale", followed, stages.scale, k=(still,))
+        scale = builder.apply("scale", 1, "rescale", compensated, stages.scale, k=(still,))
         # What stands still is all left, so its bands weigh more than they did.
         left = stages.still_spectra + fresh / (method.frames / 2 + 1)
         stages = replace(stages, scale=scale, spectra=left / (left.mean(1) @ SHARES)[:, None, None])
-    return draft.mix("both", (1, filtered(stages, method, averaged)), (1, followed))
+    return builder.mix("both", (1, filtered(stages, method, averaged)), (1, compensated))
 
 
-def _with_brief_things(stages: Stages, followed: Buffer, variance: np.ndarray) -> Buffer:
+def _with_brief_things(stages: Stages, compensated: Buffer, variance: np.ndarray) -> Buffer:
     """Something small, faint or brief passes for noise pixel by pixel, but not in their mean."""
-    restored = followed
+    restored = compensated
     for radius, deviations in BRIEF.items():
-        blurred = stages.draft.blur("blurred", followed, (0, radius, radius))
+        blurred = stages.builder.blur("blurred", compensated, (0, radius, radius))
         # The pull is a difference of two noisy values, so it has about twice their variance.
         chance = 2.2 * variance * (Blur(1, radius).taps() ** 2).sum() ** 2
         limits = (*(chance * count**2 for count in deviations), 0.01)
         reads = restored, blurred, stages.scale
-        restored = stages.draft.apply("restored", followed.channels, "restore", *reads, k=limits)
+        restored = stages.builder.apply(
+            "restored", compensated.channels, "restore", *reads, k=limits
+        )
     return restored
 
 

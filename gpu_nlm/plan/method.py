@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..backends.actions import WHOLE_IMAGE
-from ..noise.measurements import varies
+from ..noise.table import varies
 from . import presets
+from .measurements import Measurements
 from .presets import Method
 
 FEWEST_SLICES, LEAST_SIDE = 5, 16
@@ -36,9 +37,9 @@ class Request(NamedTuple):
     """Whether an image is smaller than a patch of the cosine estimate."""
 
     @property
-    def follows(self) -> bool:
+    def compensates_motion(self) -> bool:
         """Whether frames are searched along the motion, and not in a window that stands still."""
-        if self.third_axis != "time" or self.preset not in presets.FOLLOWED:
+        if self.third_axis != "time" or self.preset not in presets.AVERAGED_FRAMES:
             return False
         given = dict(self.settings)
         defined = "h" in given and "search_radius" in given
@@ -47,45 +48,53 @@ class Request(NamedTuple):
     @property
     def stack(self) -> str | None:
         """What the presets take the third axis for."""
-        if self.follows:
+        if self.compensates_motion:
             return None
         return "slab" if self.thin and self.preset in presets.TABLES else self.third_axis
 
 
-def filtered_channels(rows: np.ndarray) -> np.ndarray:
+def filtered_channels(noise: np.ndarray) -> np.ndarray:
     """By item and channel. One with no noise is left alone, unless none has any."""
-    return (rows["channel_sigma"] > 0) | (rows["sigma"] == 0)[:, None]
+    return (noise["channel_sigma"] > 0) | (noise["sigma"] == 0)[:, None]
 
 
-def shrinks(request: Request, rows: np.ndarray) -> np.ndarray:
+def shrinks(request: Request, measured: Measurements) -> np.ndarray:
     """By item. A caller who gives a guide, or any setting of the filter, gets the filter alone."""
     untouched = not request.guide_channels and STEERING.issuperset(dict(request.settings))
-    wanted = presets.shrinks(request.preset, rows, bool(request.sigma_channels), request.follows)
+    wanted = presets.shrinks(request.preset, measured, bool(request.sigma_channels))
     return wanted & (untouched and not request.tiny)
 
 
-def structures(request: Request, rows: np.ndarray) -> np.ndarray:
+def structures(request: Request, measured: Measurements) -> np.ndarray:
     """A row of integers for each item. Those with equal rows can share a plan."""
-    filtered = filtered_channels(rows)
-    gray = np.broadcast_to(request.guide_channels or filtered.sum(1), len(rows)) == 1
-    radii = presets.radii(request.preset, rows, gray, request.stack)
+    filtered = filtered_channels(measured.noise)
+    gray = np.broadcast_to(request.guide_channels or filtered.sum(1), len(measured)) == 1
+    radii = presets.radii(request.preset, measured, gray, request.stack)
     given = dict(request.settings)
-    shrinking = shrinks(request, rows)
+    shrinking = shrinks(request, measured)
     chosen = [np.where(shrinking, -1, radii[name]) for name in radii if name not in given]
-    switches = rows["kind"], rows["holes"], rows["outliers"], rows["sigma"] > 0, varies(rows)
+    switches = (
+        measured.noise["kind"],
+        measured.noise["outliers"],
+        measured.noise["sigma"] > 0,
+        varies(measured.noise),
+    )
     return np.column_stack([*switches, filtered, *chosen])
 
 
-def method_for(request: Request, rows: np.ndarray) -> Method:
+def method_for(request: Request, measured: Measurements) -> Method:
     """For items that share a structure."""
-    compared = request.guide_channels or int(filtered_channels(rows)[0].sum())
-    if shrinks(request, rows)[0]:
-        preset = presets.with_shrinkage(request.preset, rows, request.stack)
+    compared = request.guide_channels or int(filtered_channels(measured.noise)[0].sum())
+    if shrinks(request, measured)[0]:
+        preset = presets.with_shrinkage(request.preset, measured, request.stack)
     else:
-        preset = presets.look_up(request.preset, rows, compared, request.stack)
-    given, sigma = dict(request.settings), rows["sigma"]
+        preset = presets.look_up(request.preset, measured, compared, request.stack)
+    given, sigma = dict(request.settings), measured.noise["sigma"]
     if not sigma[0]:
-        preset, sigma = replace(preset, h=0.0, prune=math.inf, refinement=None), np.ones(len(rows))
+        preset, sigma = (
+            replace(preset, h=0.0, prune=math.inf, refinement=None),
+            np.ones(len(measured)),
+        )
 
     for name, power in (("h", 1), ("prune", 1), ("overlap", 1), ("locality", 2)):
         if name in given:
@@ -104,15 +113,17 @@ def method_for(request: Request, rows: np.ndarray) -> Method:
         h = presets.SPARSE_ITERATED_H if fades else presets.ITERATED_H
         preset = replace(preset, h=h, subtract_noise=False)
     method = _with_a_search(replace(preset, **given), given, request.third_axis)
-    if not request.follows:
+    if not request.compensates_motion:
         return method
-    each_way, down, across = method.search_radius
-    if not rows["sigma"][0]:  # Without the noise's level, no match can be judged.
+    each_way, radius_y, radius_x = method.search_radius
+    if not measured.noise["sigma"][0]:  # Without the noise's level, no match can be judged.
         depth = each_way if "search_radius" in given else presets.FRAMES
-        return replace(method, search_radius=(depth, down, across))
-    frames = 2 * each_way if "search_radius" in given else presets.FOLLOWED[request.preset]
-    tolerance = np.clip(method.h / preset.h, 1e-3, 1e3) * (1 + rows["doubt"])
-    return replace(method, search_radius=(0, down, across), frames=frames, tolerance=tolerance)
+        return replace(method, search_radius=(depth, radius_y, radius_x))
+    frames = 2 * each_way if "search_radius" in given else presets.AVERAGED_FRAMES[request.preset]
+    tolerance = np.clip(method.h / preset.h, 1e-3, 1e3) * (1 + measured.noise["doubt"])
+    return replace(
+        method, search_radius=(0, radius_y, radius_x), frames=frames, tolerance=tolerance
+    )
 
 
 def _with_a_search(method: Method, given: dict[str, Any], third_axis: str | None) -> Method:

@@ -36,7 +36,7 @@ class Options:
     """A number, or an array that is checked against each image."""
     preset: str = "balanced"
     channel_axis: int | str | None = "auto"
-    batch_axis: int | None = None
+    batch_axis: int | tuple[int, ...] | None = None
     time_axis: int | None = None
     patch_radius: int | tuple[int, ...] | None = None
     search_radius: int | tuple[int, ...] | None = None
@@ -52,7 +52,8 @@ class Options:
     overlap: float | None = None
     locality: float | None = None
     adapt: str | None = None
-    noise: str | NoiseModel | None = None
+    noise: str | NoiseModel | tuple[NoiseModel, ...] | None = None
+    """A kind, a model, or a model for each item."""
     data_range: float | None = None
     check_finite: bool = True
     backend: str = "auto"
@@ -64,7 +65,7 @@ class Options:
     chroma_strength: float = 1.0
 
     @property
-    def axes(self) -> tuple[int | str | None, int | None, int | None]:
+    def axes(self) -> tuple[int | str | None, int | tuple[int, ...] | None, int | None]:
         return self.channel_axis, self.batch_axis, self.time_axis
 
     @property
@@ -72,27 +73,31 @@ class Options:
         return self.axes != ("auto", None, None)
 
     @property
+    def models(self) -> tuple[NoiseModel, ...]:
+        """None, one for all items, or one for each."""
+        if isinstance(self.noise, tuple):
+            return self.noise
+        return (self.noise,) if isinstance(self.noise, NoiseModel) else ()
+
+    @property
     def settings(self) -> dict[str, Any]:
         """What the caller says about the method."""
         given = vars(self)
         return {name: given[name] for name in _SETTINGS if given[name] is not None}
 
-    @property
-    def for_estimate(self) -> dict[str, Any]:
-        """The arguments that `estimate_noise` shares."""
-        names = ("noise", "mosaic", "channel_axis", "batch_axis", "time_axis")
-        return {name: getattr(self, name) for name in names}
-
     def __post_init__(self) -> None:
-        if isinstance(self.sigma, NoiseModel):
-            if self.noise not in (None, self.sigma, self.sigma.kind):
+        if are_models(self.noise):
+            object.__setattr__(self, "noise", _models("noise", self.noise))
+        if are_models(self.sigma):
+            models = _models("sigma", self.sigma)
+            if self.noise not in (None, models, getattr(models, "kind", None)):
                 raise ValueError("sigma is a NoiseModel, which says all of it. Leave out noise.")
-            object.__setattr__(self, "noise", self.sigma)
+            object.__setattr__(self, "noise", models)
             object.__setattr__(self, "sigma", None)
         for name, choices in CHOICES.items():
             value = getattr(self, name)
             unset = value is None and name not in ("preset", "backend")
-            model = name == "noise" and isinstance(value, NoiseModel)
+            model = name == "noise" and are_models(value)
             if not (unset or model or (isinstance(value, str) and value in choices)):
                 listed = ", ".join(map(repr, choices))
                 raise ValueError(f"Unknown {name} {value!r}. Choose from {listed}.")
@@ -128,7 +133,7 @@ def number(name: str, value: Any, *, zero: bool = True, infinite: bool = False) 
     return result
 
 
-def integer(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> int:
+def integer(name: str, value: object, low: float = -math.inf, high: float = math.inf) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a whole number, not {value!r}.")
     if not float(value).is_integer():
@@ -138,18 +143,45 @@ def integer(name: str, value: Any, low: float = -math.inf, high: float = math.in
     return int(float(value))
 
 
+def are_models(value: object) -> bool:
+    """Whether it is a noise model, or a list with any in it."""
+    several = value if isinstance(value, list | tuple) else [value]
+    return NoiseModel in map(type, several) or isinstance(value, NoiseModel)
+
+
+def _models(name: str, value: Any) -> NoiseModel | tuple[NoiseModel, ...]:
+    if isinstance(value, NoiseModel):
+        return value
+    if not all(isinstance(model, NoiseModel) for model in value):
+        raise TypeError(f"{name} mixes noise models with other things. Give a model for each item.")
+    grids = {np.shape(model.variation) for model in value if model.variation}
+    if len(grids) > 1 or len({model.mosaic for model in value}) > 1:
+        raise ValueError(
+            f"{name} has models of images that differ in size, or in being a mosaic. "
+            "One batch needs models of like images."
+        )
+    return tuple(value)
+
+
+def _batch_axes(name: str, value: object) -> int | tuple[int, ...] | None:
+    if not isinstance(value, list | tuple | range):
+        return integer(name, value)
+    axes = tuple(integer(name, axis) for axis in value)
+    return axes if len(axes) > 1 else next(iter(axes), None)
+
+
 def _sigma(name: str, value: Any) -> Any:
     several = isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
     return value if several else number(name, value)
 
 
-def _step(name: str, value: Any) -> float:
+def _step(name: str, value: object) -> float:
     if (step := number(name, value, zero=False)) > 1:
         raise ValueError(f"{name} must be more than 0 and at most 1, not {value}.")
     return step
 
 
-def _strength(name: str, value: Any) -> float:
+def _strength(name: str, value: object) -> float:
     if (strength := number(name, value)) > MAX_STRENGTH:
         raise ValueError(f"{name} must be from 0 to {MAX_STRENGTH}, not {value}. The usual is 1.")
     return strength
@@ -161,18 +193,18 @@ def _radii(name: str, value: Any, most: int) -> int | tuple[int, ...]:
     return integer(name, value, 0, most)
 
 
-def _search_radii(name: str, value: Any) -> int | tuple[int, ...]:
+def _search_radii(name: str, value: object) -> int | tuple[int, ...]:
     whole = isinstance(value, numbers.Real) and value in (math.inf, WHOLE_IMAGE)
     return WHOLE_IMAGE if whole else _radii(name, value, MAX_SEARCH_RADIUS)
 
 
-def _flag(name: str, value: Any) -> bool:
+def _flag(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
 
 
-def _channel_axis(name: str, value: Any) -> int | str:
+def _channel_axis(name: str, value: object) -> int | str:
     if isinstance(value, str) and value != "auto":
         raise ValueError(f"{name} must be an axis, None or 'auto', not {value!r}.")
     return value if isinstance(value, str) else integer(name, value)
@@ -181,6 +213,8 @@ def _channel_axis(name: str, value: Any) -> int | str:
 def _dtype(name: str, value: Any) -> str:
     """Its name, from NumPy's, CuPy's or PyTorch's way of giving it."""
     of_torch = type(value).__module__ == "torch"
+    if str(value).removeprefix("torch.") == "bfloat16":
+        return "bfloat16"
     try:
         dtype = np.dtype(str(value).removeprefix("torch.") if of_torch else value)
     except TypeError:
@@ -192,7 +226,7 @@ def _dtype(name: str, value: Any) -> str:
     return dtype.name
 
 
-def _mosaic(name: str, value: Any) -> bool | str:
+def _mosaic(name: str, value: object) -> bool | str:
     if not (isinstance(value, bool | np.bool_) or (isinstance(value, str) and value == "auto")):
         raise ValueError(f"{name} must be True, False or 'auto', not {value!r}.")
     return value if isinstance(value, str) else bool(value)
@@ -218,7 +252,7 @@ _CHECKS: dict[str, Any] = {
     "patch_radius": partial(_radii, most=MAX_PATCH_RADIUS),
     "search_radius": _search_radii,
     "threads": partial(integer, low=1, high=4096),
-    "batch_axis": integer,
+    "batch_axis": _batch_axes,
     "channel_axis": _channel_axis,
     "subtract_noise": _flag,
 }

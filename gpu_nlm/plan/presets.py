@@ -8,11 +8,12 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..backends.actions import WHOLE_IMAGE, Radii
-from ..noise.measurements import correlated, varies
+from ..noise.table import correlated, varies
+from .measurements import Measurements
 from .shrinking import SHRINKING
 from .tuned import TABLES
 
-Strength: TypeAlias = Any
+PerItem: TypeAlias = float | np.ndarray
 """A number, or an array with one for each item."""
 
 
@@ -20,19 +21,19 @@ Strength: TypeAlias = Any
 class Refinement:
     """The stages that follow the filter in the "best" preset. docs/settings.md describes them."""
 
-    first: Strength
+    first: PerItem
     """The share of h that the filter before them takes."""
-    threshold: Strength
-    threshold_tilt: Strength
-    pilot: Strength
-    wiener: Strength
-    wiener_tilt: Strength
-    guide: Strength
-    kept: Strength
-    last_h: Strength
-    last_falloff: Strength
+    threshold: PerItem
+    threshold_tilt: PerItem
+    pilot: PerItem
+    wiener: PerItem
+    wiener_tilt: PerItem
+    guide: PerItem
+    kept: PerItem
+    last_h: PerItem
+    last_falloff: PerItem
 
-    def harder(self, factor: Strength) -> "Refinement":
+    def harder(self, factor: PerItem) -> "Refinement":
         names = ("threshold", "wiener", "last_h")
         return replace(self, **{name: getattr(self, name) * factor for name in names})
 
@@ -42,49 +43,49 @@ class Shrinkage:
     """A cosine estimate, which the filter then refines. docs/settings.md describes the stages."""
 
     shifts: int
-    threshold: Strength
+    threshold: PerItem
     """In variances of the noise, for a coefficient's energy with that of its neighbours."""
-    chroma: Strength
+    chroma: np.ndarray
     """A factor on it for colour differences."""
-    tilt: Strength
+    tilt: PerItem
     """How much harder the finer waves are shrunk, as in a Refinement."""
-    floor: Strength
+    floor: np.ndarray
     """The share of the noise's variance that every frequency is taken to have."""
-    blotches: Strength
+    blotches: np.ndarray
     """The share of the coarse noise in the brightness that colours are taken to have."""
-    kept: Strength
+    kept: PerItem
     """The share of what was removed that the filter is given back."""
-    wiener: Strength = 0.0
+    wiener: PerItem = 0.0
     """The strength of a Wiener step between the two, or 0 for none."""
 
 
 @dataclass(frozen=True)
 class Method:
-    """Every setting of the filter. Strengths are multiples of sigma, so they hold in any units."""
+    """Every setting of the filter. h and its like are multiples of sigma, in any units."""
 
     patch_radius: Radii
     search_radius: Radii
-    h: Strength
-    prune: Strength = math.inf
+    h: PerItem
+    prune: PerItem = math.inf
     aggregation: str = "patchwise"
     center_weight: str = "max"
     patch_sigma: float = math.inf
     subtract_noise: bool = True
-    falloff: Strength = math.inf
+    falloff: PerItem = math.inf
     """The width of the Gaussian that fades distant candidates, as a share of search_radius."""
     iterations: int = 1
     step: float | None = None
     search: str = "window"
-    overlap: Strength = 0.0
-    locality: Strength = 0.0
+    overlap: PerItem = 0.0
+    locality: PerItem = 0.0
     adapt: str | None = None
     refinement: Refinement | None = None
     shrinkage: Shrinkage | None = None
-    least_center: Strength = 0.0
+    least_center: PerItem = 0.0
     """The least that a centre weight of "max" can be, so that a patch with no match is spared."""
     frames: int = 0
     """How many others each frame is averaged with along the motion, before the filter."""
-    tolerance: Strength = 1.0
+    tolerance: PerItem = 1.0
     """A factor on how far patches in those frames may differ."""
     strength: float = 1.0
     """Under 1, the share of the change that is made. Over 1, a factor on h, prune and the rest."""
@@ -118,7 +119,7 @@ DOUBTFUL_SIGMA = 0.41
 FRAMES = 2
 """The search radius in time."""
 
-FOLLOWED = {"fast": 4, "balanced": 6, "best": 10}
+AVERAGED_FRAMES = {"fast": 6, "balanced": 8, "best": 10}
 """The frames that these presets take instead, unless the caller defines the window."""
 
 HEAVY = {"fast": 30.0, "balanced": 30.0, "best": 1000.0}
@@ -150,12 +151,12 @@ IPOL_GRAY = [
 IPOL_COLOUR = [(25, 1, 10, 0.55), (55, 2, 17, 0.4), (100, 3, 17, 0.35)]
 
 
-def look_up(preset: str, rows: np.ndarray, channels: int, third_axis: str | None) -> Method:
-    """For rows of measurements that have the same `radii`. `channels` are those compared."""
-    numbers = _numbers(preset, rows, channels == 1, third_axis)
+def look_up(preset: str, measured: Measurements, channels: int, third_axis: str | None) -> Method:
+    """For items that have the same `radii`. `channels` are those compared."""
+    numbers = _numbers(preset, measured, channels == 1, third_axis)
     if preset in TABLES:
-        method = _for_correlated(from_row(preset, numbers, third_axis), rows)
-        method = replace(method, least_center=DOUBTFUL_CENTER * rows["doubt"])
+        method = _for_correlated(from_row(preset, numbers, third_axis), measured)
+        method = replace(method, least_center=DOUBTFUL_CENTER * measured.noise["doubt"])
         if third_axis:
             # The tables for stacks are for gray. More channels make distances steadier.
             method = replace(method, h=method.h * min(channels, 3) ** -0.25)
@@ -163,7 +164,7 @@ def look_up(preset: str, rows: np.ndarray, channels: int, third_axis: str | None
 
     shape = _radii(numbers["patch"], numbers["search"], third_axis)
     if preset in ("ipol", "bnlm"):
-        prune = _tombari(rows["level"]) if preset == "bnlm" else math.inf
+        prune = _tombari(measured.scaling.level) if preset == "bnlm" else math.inf
         return Method(*shape, numbers["h"], prune)
     method = Method(*shape, 0.9, aggregation="pixelwise", patch_sigma=2.0, subtract_noise=False)
     if preset == "texture":
@@ -171,38 +172,40 @@ def look_up(preset: str, rows: np.ndarray, channels: int, third_axis: str | None
     return method
 
 
-def shrinks(preset: str, rows: np.ndarray, mapped: bool, follows: bool) -> np.ndarray:
+def shrinks(preset: str, measured: Measurements, mapped: bool) -> np.ndarray:
     """By item, whether the preset starts from a cosine estimate: for correlated or heavy noise.
 
-    Under lighter white noise the filter alone is as good, and better on text and patterns. That
-    does not hold for frames that have been averaged along the motion.
+    Under lighter white noise the filter alone is as good, and better on text and patterns.
     """
     if preset not in SHRINKING:
-        return np.zeros(len(rows), bool)
+        return np.zeros(len(measured), bool)
     # Its patches are too large for a region of white noise beside a quiet one.
-    heavy = (_loudness(rows) > HEAVY[preset]) | (follows and preset != "best")
-    return (correlated(rows) | (heavy & ~(varies(rows) | mapped))) & (rows["sigma"] > 0)
+    heavy = (_loudness(measured) > HEAVY[preset]) & ~(varies(measured.noise) | mapped)
+    return (correlated(measured.noise) | heavy) & (measured.noise["sigma"] > 0)
 
 
-def _loudness(rows: np.ndarray) -> np.ndarray:
+def _loudness(measured: Measurements) -> np.ndarray:
     """The level, where the picture's own range counts as 255 if that was measured and is less."""
     return np.asarray(
-        rows["level"]
-        * (rows["data_range"] / np.where(rows["spread"], rows["spread"], np.inf)).clip(1)
+        measured.scaling.level
+        * (
+            measured.scaling.data_range
+            / np.where(measured.noise["spread"], measured.noise["spread"], np.inf)
+        ).clip(1)
     )
 
 
-def with_shrinkage(preset: str, rows: np.ndarray, third_axis: str | None) -> Method:
+def with_shrinkage(preset: str, measured: Measurements, third_axis: str | None) -> Method:
     """For items that `shrinks` holds for. Its settings blend the rows of a table.
 
     Faint correlated noise is what a camera or a scanner has left after smoothing, which it does
     most where the picture is flat and the noise was measured. So that is filtered harder.
     """
     broad, loud = (
-        np.interp(rows["correlation"], (0, BROAD), (0, 1)),
-        np.interp(_loudness(rows), FAINT, (0, 1)),
+        np.interp(measured.noise["correlation"], (0, BROAD), (0, 1)),
+        np.interp(_loudness(measured), FAINT, (0, 1)),
     )
-    fine = np.interp(rows["correlation"], (0, FINE), (0, 1))
+    fine = np.interp(measured.noise["correlation"], (0, FINE), (0, 1))
     shares = {
         "white": (1 - broad) * (1 - fine),
         "fine": (1 - broad) * fine,
@@ -210,11 +213,11 @@ def with_shrinkage(preset: str, rows: np.ndarray, third_axis: str | None) -> Met
         "loud": broad * loud,
     }
     table = SHRINKING[preset]
-    numbers = {
+    numbers: dict[str, Any] = {
         name: sum(shares[row] * table[row][name] for row in table) for name in table["white"]
     }
-    harder = 1 + broad * np.interp(_loudness(rows), DROWNING, (0, 0.25))
-    gentler = 1 - DOUBTFUL_SIGMA * rows["doubt"] * shares["loud"]
+    harder = 1 + broad * np.interp(_loudness(measured), DROWNING, (0, 0.25))
+    gentler = 1 - DOUBTFUL_SIGMA * measured.noise["doubt"] * shares["loud"]
     numbers["threshold"] *= harder * gentler**2
     numbers["h"] *= harder * gentler
     numbers["wiener"] *= gentler
@@ -234,17 +237,17 @@ def with_shrinkage(preset: str, rows: np.ndarray, third_axis: str | None) -> Met
 
 
 def radii(
-    preset: str, rows: np.ndarray, gray: np.ndarray, third_axis: str | None
+    preset: str, measured: Measurements, gray: np.ndarray, third_axis: str | None
 ) -> dict[str, np.ndarray]:
     """For each item, numbers that settle its two radii."""
-    patch, search = np.empty((2, len(rows)), np.int64)
+    patch, search = np.empty((2, len(measured)), np.int64)
     for is_gray in set(gray.tolist()):
-        numbers = _numbers(preset, rows[gray == is_gray], is_gray, third_axis)
+        numbers = _numbers(preset, measured.of_items(gray == is_gray), is_gray, third_axis)
         patch[gray == is_gray], search[gray == is_gray] = numbers["patch"], numbers["search"]
     return {"patch_radius": patch, "search_radius": search}
 
 
-def from_row(preset: str, row: dict[str, Strength], third_axis: str | None) -> Method:
+def from_row(preset: str, row: dict[str, PerItem], third_axis: str | None) -> Method:
     """One of our own presets, from a row of its table."""
     numbers = {name: value for name, value in row.items() if name != "level"}
     shape = _radii(numbers.pop("patch"), numbers.pop("search"), third_axis)
@@ -257,8 +260,8 @@ def from_row(preset: str, row: dict[str, Strength], third_axis: str | None) -> M
 
 
 def _numbers(
-    preset: str, rows: np.ndarray, gray: bool, third_axis: str | None
-) -> dict[str, Strength]:
+    preset: str, measured: Measurements, gray: bool, third_axis: str | None
+) -> dict[str, PerItem]:
     """The preset's row for each item."""
     if preset == "classic":
         return {"patch": 3, "search": 10}
@@ -266,28 +269,32 @@ def _numbers(
         return {"patch": 4, "search": WHOLE_IMAGE}
     if preset not in TABLES:
         levels, patch, search, h = np.array(IPOL_GRAY if gray else IPOL_COLOUR).T
-        row = np.searchsorted(levels[:-1], rows["level"])
+        row = np.searchsorted(levels[:-1], measured.scaling.level)
         return {"patch": patch[row], "search": search[row], "h": h[row]}
 
-    numbers = _interpolated(preset, third_axis or ("gray" if gray else "colour"), rows["level"])
+    numbers = _interpolated(
+        preset, third_axis or ("gray" if gray else "colour"), measured.scaling.level
+    )
     if preset != "fast" and not third_axis:
         # Near candidates share the pixel's noise, so the window has to reach further.
-        broad = rows["correlation"] > BROAD
+        broad = measured.noise["correlation"] > BROAD
         numbers["patch"] = np.maximum(numbers["patch"], np.where(broad, 2, 0))
         numbers["search"] = np.maximum(numbers["search"], np.where(broad, 7, 0))
     return numbers
 
 
-def _for_correlated(method: Method, rows: np.ndarray) -> Method:
+def _for_correlated(method: Method, measured: Measurements) -> Method:
     """A patch of correlated noise has few free samples, so distances and norms scatter more."""
-    h = 1 + rows["correlation"] * (H_GROWTH + SHARED_H_GROWTH * rows["channel_correlation"])
-    prune = 1 + rows["correlation"] * PRUNE_GROWTH
+    h = 1 + measured.noise["correlation"] * (
+        H_GROWTH + SHARED_H_GROWTH * measured.noise["channel_correlation"]
+    )
+    prune = 1 + measured.noise["correlation"] * PRUNE_GROWTH
     if later := method.refinement:
         later = replace(later, last_h=later.last_h * h)
     return replace(method, h=method.h * h, prune=method.prune * prune, refinement=later)
 
 
-def _radii(patches: Strength, searches: Strength, third_axis: str | None) -> tuple[Radii, Radii]:
+def _radii(patches: PerItem, searches: PerItem, third_axis: str | None) -> tuple[Radii, Radii]:
     patch, search = int(np.ravel(patches)[0]), int(np.ravel(searches)[0])
     if third_axis == "volume":
         # The papers' radii are for flat images. These hold about as many samples in a volume.
@@ -301,7 +308,7 @@ def _table(preset: str, kind: str) -> np.ndarray:
     return np.array([list(row.values()) for row in TABLES[preset][kind]], float)
 
 
-def _interpolated(preset: str, kind: str, level: np.ndarray) -> dict[str, np.ndarray]:
+def _interpolated(preset: str, kind: str, level: np.ndarray) -> dict[str, PerItem]:
     """Radii change at a row, which is then listed twice. All else varies smoothly with level."""
     table = _table(preset, kind)
     level = level.clip(table[0, 0], table[-1, 0])

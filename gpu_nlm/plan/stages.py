@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..backends.actions import Blur, Filter, Radii, Tree, Wiener, weighting
-from .draft import Draft
-from .presets import Method, Refinement, Shrinkage
+from .builder import PlanBuilder
+from .presets import Method, PerItem, Refinement, Shrinkage
 from .spectra import by_coefficient, widened
 from .steps import Buffer
 
@@ -19,14 +19,14 @@ POINT_RADIUS, POINT_DEVIATIONS = 2, (3.2, 4.2)
 """The blur that finds point sources, and from and to how many standard deviations they are kept."""
 
 Pass = tuple[Filter | Tree, np.ndarray]
-"""An action and its strengths."""
+"""An action and its parameters."""
 
 
 @dataclass(frozen=True)
 class Stages:
-    """Writes stages into a draft. Numbers have one for each row, in the planes' units."""
+    """Adds stages to a plan. Numbers have one for each row, in the planes' units."""
 
-    draft: Draft
+    builder: PlanBuilder
     sigma: np.ndarray
     pedestal: np.ndarray
     """What was taken off the planes that are compared."""
@@ -35,7 +35,7 @@ class Stages:
     still_spectra: np.ndarray
     """The part of them that is the same in every frame."""
     unit: np.ndarray
-    """What a method's strengths are multiples of: sigma, unless that is 0."""
+    """What a method's h and its like are multiples of: sigma, unless that is 0."""
     white: np.ndarray
     """By row, whether the noise is white and Gaussian in the planes."""
     guide: Buffer | None = None
@@ -58,15 +58,15 @@ class Stages:
         return change
 
     def _filtered(self, one_pass: Pass, guide: Buffer, values: Buffer) -> Buffer:
-        draft, channels = self.draft, values.channels
+        builder, channels = self.builder, values.channels
         if self.valid is None:
-            return draft.add("change", channels, *one_pass, guide, values, self.scale)
+            return builder.add("change", channels, *one_pass, guide, values, self.scale)
         # The mean of values * valid over the mean of valid.
         if values not in self.masked:
-            self.masked[values] = draft.apply("masked", channels + 1, "mask", values, self.valid)
+            self.masked[values] = builder.apply("masked", channels + 1, "mask", values, self.valid)
         masked = self.masked[values]
-        both = draft.add("masked_change", channels + 1, *one_pass, guide, masked, self.scale)
-        return draft.apply("change", channels, "unmask", both, masked)
+        both = builder.add("masked_change", channels + 1, *one_pass, guide, masked, self.scale)
+        return builder.apply("change", channels, "unmask", both, masked)
 
     def _first_pass(self, method: Method) -> Pass:
         h, twice_variance = method.h * self.unit, 2 * self.sigma**2
@@ -84,7 +84,7 @@ class Stages:
             center_is_max=method.center_weight == "max",
             patch_sigma=method.patch_sigma,
         )
-        strengths = weighting(
+        parameters = weighting(
             h,
             bias=bias,
             prune=method.prune * self.unit,
@@ -93,35 +93,37 @@ class Stages:
             pedestal=self.pedestal,
         )
         if method.search != "tree":
-            return nlm, strengths
-        strengths["overlap"] = method.overlap * self.unit
-        strengths["locality"] = method.locality * self.unit**2
-        return Tree(replace(nlm, search_radius=(0, 0, 0)), min(method.search_radius[1:])), strengths
+            return nlm, parameters
+        parameters["overlap"] = method.overlap * self.unit
+        parameters["locality"] = method.locality * self.unit**2
+        return Tree(
+            replace(nlm, search_radius=(0, 0, 0)), min(method.search_radius[1:])
+        ), parameters
 
     def _iterated(self, method: Method, one_pass: Pass, noisy: Buffer, first: Buffer) -> Buffer:
         """Brox et al. 2008, eq. 11, damped: weights from the estimate, values from the image."""
         # The paper's step of 0.2 takes about 14 iterations to shed the noise. Fewer need more.
         step = method.step or min(max(2.8 / method.iterations, 0.2), 1)
-        moved = self.draft.mix("moved", (step, first))
+        moved = self.builder.mix("moved", (step, first))
         for _ in range(1, method.iterations):
-            estimate = self.draft.mix("estimate", (1, noisy), (1, moved))
+            estimate = self.builder.mix("estimate", (1, noisy), (1, moved))
             change = self._filtered(one_pass, estimate, noisy)
-            moved = self.draft.mix("moved", (1 - step, moved), (step, change))
+            moved = self.builder.mix("moved", (1 - step, moved), (step, change))
         return moved
 
     def _shrunk(self, method: Method, shares: Shrinkage, noisy: Buffer) -> Buffer:
         """Noise that is correlated or heavy hides which patches match, so it is shrunk first."""
-        mix, solid = self.draft.mix, method.patch_radius[0] > 0
+        mix, solid = self.builder.mix, method.patch_radius[0] > 0
         expected = replace(self, spectra=widened(self.spectra, shares))
         sharp = Wiener(8 if solid else 16, 2, solid, shares.shifts, pooled=True)
         noise = expected._noise(sharp, np.sqrt(shares.threshold), shares.tilt)
         if noisy.channels == 3:
             noise[:, 1:] *= shares.chroma[:, None, None, None]
-        change = self.draft.add("shrunk", noisy.channels, sharp, noise, noisy, noisy, self.scale)
+        change = self.builder.add("shrunk", noisy.channels, sharp, noise, noisy, noisy, self.scale)
         if np.any(shares.wiener):  # Its patches are smaller, so its errors are others.
             gentle, pilot = Wiener(8, solid=solid), mix("pilot", (1, noisy), (1, change))
             noise = expected._noise(gentle, shares.wiener, shares.tilt)
-            wiener = self.draft.add(
+            wiener = self.builder.add(
                 "wiener", noisy.channels, gentle, noise, pilot, noisy, self.scale
             )
             change = mix("shrunk", (0.5, change), (0.5, wiener))
@@ -138,12 +140,12 @@ class Stages:
         well enough for that test, so for any other the limits are out of reach.
         """
         radii = (POINT_RADIUS * solid, POINT_RADIUS, POINT_RADIUS)
-        blurred = self.draft.blur("blurred", change, radii)
+        blurred = self.builder.blur("blurred", change, radii)
         chance = self.unit**2 * (Blur(1, POINT_RADIUS).taps() ** 2).sum() ** (3 if solid else 2)
         chance = np.where(self.white, chance, 1e30)
         limits = tuple(chance * deviations**2 for deviations in POINT_DEVIATIONS)
         reads = change, blurred, self.scale
-        return self.draft.apply("protected", change.channels, "protect", *reads, k=limits)
+        return self.builder.apply("protected", change.channels, "protect", *reads, k=limits)
 
     def _refined(self, method: Method, shares: Refinement, noisy: Buffer, first: Buffer) -> Buffer:
         """The filter finds repeats and the cosine transform finds waves, so their errors differ.
@@ -151,22 +153,22 @@ class Stages:
         Both make a pilot for a Wiener step. A last pass then averages that step's result, with a
         little of the noisy image put back, over patches that are alike.
         """
-        mix, to_wiener, taken = self.draft.mix, shares.guide, 1 - shares.kept
+        mix, to_wiener, taken = self.builder.mix, shares.guide, 1 - shares.kept
         patch_depth, depth = method.patch_radius[0], method.search_radius[0]
         # In opponent colours the transforms do most of the work, so more shifts pay.
         gentle = Wiener(8, solid=patch_depth > 0, shifts=32 if noisy.channels == 3 else 16)
         sharp = replace(gentle, size=8 if patch_depth else 16, sharpness=3)
         noise = self._noise(sharp, shares.threshold, shares.threshold_tilt)
-        waves = self.draft.add("waves", noisy.channels, sharp, noise, noisy, noisy, self.scale)
+        waves = self.builder.add("waves", noisy.channels, sharp, noise, noisy, noisy, self.scale)
         pilot = mix("pilot", (1, noisy), (1 - shares.pilot, first), (shares.pilot, waves))
         noise = self._noise(gentle, shares.wiener, shares.wiener_tilt)
-        wiener = self.draft.add("wiener", noisy.channels, gentle, noise, pilot, noisy, self.scale)
+        wiener = self.builder.add("wiener", noisy.channels, gentle, noise, pilot, noisy, self.scale)
         guide = mix("last_guide", (1 - to_wiener, pilot), (to_wiener, noisy), (to_wiener, wiener))
         values = mix("last_values", (1, noisy), (taken, wiener))
 
         # A third axis brings candidates of its own, so the window is narrower with one.
-        across = 3 if patch_depth else 5 if depth else 12
-        window = (min(depth, 3 if patch_depth else 2), across, across)
+        radius = 3 if patch_depth else 5 if depth else 12
+        window = (min(depth, 3 if patch_depth else 2), radius, radius)
         nlm = Filter((min(patch_depth, 1), 1, 1), window, patchwise=True)
         falloff = _falloff(shares.last_falloff, window)
         last_pass = (
@@ -175,7 +177,7 @@ class Stages:
         )
         return mix("refined", (taken, wiener), (1, self._filtered(last_pass, guide, values)))
 
-    def _noise(self, wiener: Wiener, strength: Any, tilt: Any) -> np.ndarray:
+    def _noise(self, wiener: Wiener, strength: PerItem, tilt: PerItem) -> np.ndarray:
         """Pictures have less in their finer waves, so with a tilt those are shrunk harder."""
         slope = np.exp(np.multiply.outer(tilt, np.arange(wiener.size) / wiener.size - 0.25))
         along = slope * np.maximum(strength * self.unit, 1e-15)[:, None]
@@ -183,6 +185,6 @@ class Stages:
         return noise * along[:, None, :, None] * along[:, None, None]
 
 
-def _falloff(share: Any, window: Radii) -> np.ndarray:
+def _falloff(share: PerItem, window: Radii) -> np.ndarray:
     """The same width on every axis where the window is a cube; never under that on a short one."""
     return np.multiply.outer(share, [max(radius, min(window[1:]), 1) for radius in window])

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backends.actions import Action, Filter, Follow, Radii, Tree
+from ..backends.actions import Action, Radii
 from ..backends.interface import Backend
 
 
@@ -59,11 +59,11 @@ class Plan:
 
     @functools.cached_property
     def searched(self) -> frozenset[Buffer | None]:
-        """The buffers that `Follow` searches, and their sources. No other needs a halo in time."""
+        """The buffers that are searched in time, and their sources. No other needs a halo there."""
         found: set[Buffer | None] = set()
         for step in reversed(self.steps):
-            if isinstance(step.action, Follow):
-                found.update(step.reads[:3])
+            if roles := step.action.searches_in_time:
+                found.update(step.reads[: len(roles)])
             elif step.writes and step.writes in found:
                 found.update(step.reads)
         return frozenset(found - {None})
@@ -81,7 +81,7 @@ class Plan:
     @functools.cached_property
     def shares(self) -> tuple[tuple[float, float], ...]:
         """The share of the work that is done before and after each step. Only filtering counts."""
-        done = np.cumsum([0, *(isinstance(step.action, Filter | Tree) for step in self.steps)])
+        done = np.cumsum([0, *(step.action.reports_progress for step in self.steps)])
         return tuple(itertools.pairwise((done / max(done[-1], 1)).tolist()))
 
     def peak_planes(self, backend: Backend) -> int:
@@ -113,7 +113,7 @@ class Group(NamedTuple):
     """Items that share a plan, and so its launches."""
 
     plan: Plan
-    strengths: tuple[np.ndarray, ...]
+    parameters: tuple[np.ndarray, ...]
     """A table for each step, with a row for each of `items`."""
     items: np.ndarray | None = None
     """In rising order. None where one row serves all items."""
@@ -125,8 +125,8 @@ class Group(NamedTuple):
         rows = slice(*np.searchsorted(self.items, [items.start, items.stop]))
         if rows.start == rows.stop:
             return None
-        strengths = tuple(table[rows] for table in self.strengths)
-        return Group(self.plan, strengths, self.items[rows] - items.start)
+        parameters = tuple(table[rows] for table in self.parameters)
+        return Group(self.plan, parameters, self.items[rows] - items.start)
 
     def describe(self, backend: Backend) -> str:
         plan = self.plan

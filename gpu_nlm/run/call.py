@@ -1,24 +1,27 @@
 """Borrows a call's arrays, and checks them against each other."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import layout, samples
-from ..arrays.borrowing import borrow, device_of, is_masked
+from ..arrays.borrowing import borrow, device_of, held_as, is_masked
+from ..arrays.foreign import torch_of
+from ..arrays.kinds import Foreign
 from ..arrays.layout import Layout
 from ..arrays.memory import is_lazy, library_of, to_host
 from ..backends.interface import Array
+from ..plan.measurements import Measurements
 from ..plan.method import FEWEST_SLICES, LEAST_SIDE, Request
 from ..plan.options import Options
 from ..plan.presets import FRAMES
-from . import mosaics
+from . import mistakes, mosaics
 from .progress import Progress
 
 
 class Call(NamedTuple):
-    original: Any
+    original: Foreign
     """The image as the caller gave it."""
     image: Array
     """Borrowed, with the caller's axes."""
@@ -40,26 +43,46 @@ class Call(NamedTuple):
     @property
     def dtype(self) -> np.dtype:
         """The result's."""
-        return np.dtype(self.options.dtype) if self.options.dtype else self.image.dtype
+        return held_as(self.options.dtype) if self.options.dtype else self.image.dtype
+
+    @property
+    def device(self) -> int | None:
+        return device_of(self.image)
+
+    @property
+    def data_range(self) -> float | None:
+        """As given, or as the type says."""
+        return self.options.data_range or (255.0 if self.image.dtype == np.uint8 else None)
 
     @property
     def is_mosaic(self) -> bool:
         """Whether the caller has said so, by `mosaic` or by a model."""
         if self.options.mosaic == "auto":
-            return getattr(self.options.noise, "mosaic", False)
+            return any(model.mosaic for model in self.options.models[:1])
         return bool(self.options.mosaic)
 
 
+class Outcome(NamedTuple):
+    result: Foreign
+    """In the caller's library."""
+    measurements: Measurements
+
+
 def borrow_call(
-    image: Any,
+    image: Foreign,
     options: Options,
-    guide: Any = None,
-    mask: Any = None,
+    guide: Foreign = None,
+    mask: Foreign = None,
     progress: Progress | None = None,
 ) -> Call:
     array = borrow(image, "image")
     axes = layout.of_image(array.shape, *options.axes)
     arrays, sigmas = {"image": axes.planar(array)}, None
+    mistakes.warn_of_list(image, axes)
+    if options.dtype == "bfloat16" and not torch_of(image):
+        raise TypeError("dtype bfloat16 is for PyTorch's tensors, as NumPy and CuPy lack it.")
+    if len(options.models) not in (0, 1, items := len(arrays["image"])):
+        raise ValueError(f"There are {len(options.models)} noise models, for {items} batch items.")
     if guide is not None:
         guide = _beside("guide", guide, array)
         arrays["guide"] = layout.of_companion("guide", guide.shape, array.shape, axes).planar(guide)
@@ -97,9 +120,11 @@ def _request(options: Options, axes: Layout, arrays: dict[str, Array]) -> Reques
     return Request(options.preset, tuple(settings.items()), third_axis, *channels, thin, tiny)
 
 
-def _planar_sigma(foreign: Any, image: Array, axes: Layout) -> Array:
+def _planar_sigma(foreign: Foreign, image: Array, axes: Layout) -> Array:
     sigma = borrow(foreign, "sigma")
     items, channels, *_ = axes.sizes(image.shape)
+    if sigma.ndim > 1 and sigma.shape == tuple(image.shape[axis] for axis in axes.batch_axes):
+        return sigma.reshape(-1, 1, 1, 1, 1)
     if sigma.ndim > 1:
         return layout.spread_over("sigma", sigma, image.shape, axes)
     if len(sigma) not in (1, items, channels):
@@ -133,12 +158,12 @@ def _checked_map(sigma: Array, image: Array, options: Options) -> Array:
     return sigma
 
 
-def _beside(name: str, foreign: Any, image: Array, kinds: str = "iuf") -> Array:
+def _beside(name: str, foreign: Foreign, image: Array, kinds: str = "iuf") -> Array:
     """Borrow an array that goes with the image. One on the host may go with any image."""
     if device_of(foreign) not in (None, device_of(image)):
         raise ValueError(f"{name} must be on the same device as the image, or on the host.")
     array = borrow(foreign, name, kinds)
-    return array.compute() if is_lazy(array) and not is_lazy(image) else array
+    return to_host(array) if is_lazy(array) and not is_lazy(image) else array
 
 
 def _broadcast(array: Array, image: Array) -> Array:

@@ -1,29 +1,24 @@
 """Denoises a Dask array lazily, chunk by overlapping chunk."""
 
 import itertools
-import math
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from .. import backends
 from ..arrays.borrowing import device_of
-from ..arrays.layout import Layout
 from ..arrays.memory import library_of
-from ..backends.actions import WHOLE_IMAGE
-from ..backends.interface import Array
+from ..backends.actions import WHOLE_IMAGE, Radii
+from ..backends.interface import Array, Backend
+from ..plan.measurements import Measurements
 from ..plan.method import Request
 from . import execute
-from .call import Call
-from .complete import Outcome, fill, groups_for
+from .call import Call, Outcome
+from .filtering import filter_planar, groups_for
 from .measure import has_holes, measure
+from .steps import Arrays
 
-LEAST_PIXELS = 2**20
-"""Smaller chunks of a store are joined, so that less time goes into reading their neighbours."""
-
-Chunks = list[tuple[int, ...]]
 Position = tuple[int, ...]
 
 
@@ -44,66 +39,69 @@ class _Grid:
         ]
 
 
-def lazily(call: Call, store: Any = None) -> Outcome:
+def lazily(call: Call) -> Outcome:
     """The whole array is measured now, so chunks filter alike and show no seams.
 
-    `store` is the array on disk that the image comes from. Each chunk then reads its own halo.
-    Otherwise Dask holds a chunk until its neighbours are done: a whole cross-section of the array.
+    Dask holds a chunk until its neighbours are done: a whole cross-section of the array.
     """
     import dask.array as da
     from dask.array.overlap import ensure_minimum_chunksize, overlap
 
     measurements = measure(call)
-    halo = list(execute.halo_of(groups_for(call.request, measurements)))
-    if measurements["mosaic"][0]:  # With room for a chunk's ends, which may cut a square in two.
-        halo[1:] = (2 * radius + 3 for radius in halo[1:])
-    if max(halo) >= WHOLE_IMAGE:
-        raise ValueError('search="tree" looks at the whole image, so it cannot work on chunks.')
-
-    image = call.arrays["image"]
-    spatial = list(image.chunks[2:]) if store is None else _joined(list(image.chunks[2:]), halo)
+    image: da.Array = call.arrays["image"]
+    halo = halo_for(call.request, measurements)
     # Dask takes a halo from the next chunk only, so no chunk may be smaller than it.
     depths = [0, 0, *(h if h < size else 0 for h, size in zip(halo, image.shape[2:], strict=True))]
     chunks = [image.chunks[0], (image.shape[1],)] + [
         ensure_minimum_chunksize(h, sizes) if h < sum(sizes) else (sum(sizes),)
-        for h, sizes in zip(halo, spatial, strict=True)
+        for h, sizes in zip(halo, image.chunks[2:], strict=True)
     ]
     grid = _Grid([list(itertools.accumulate(sizes, initial=0)) for sizes in chunks], depths)
-    each_chunk = partial(da.map_blocks, chunks=tuple(chunks), dtype=image.dtype, meta=image._meta)
 
     def overlapping(array: Array) -> Any:
         alike = da.asarray(array).rechunk([chunks[0], -1, *chunks[2:]])
         return overlap(alike, dict(enumerate(depths)), "none")
 
-    if store is None:
-        pixels = overlapping(image)
-    else:
-        pixels = each_chunk(partial(_read, store, call.layout, grid))
-    beside = {name: overlapping(array) for name, array in call.arrays.items() if name != "image"}
+    arrays = {name: overlapping(array) for name, array in call.arrays.items()}
     # Dask already runs a chunk on each core.
     where = call.options.backend, call.options.threads or 1
-    worker = _Worker(call.request, measurements, grid, ("image", *beside), call.dtype, *where)
-    typed = {"dtype": call.dtype, "meta": image._meta.astype(call.dtype)}
-    result = each_chunk(worker.denoise, pixels, *beside.values(), **typed)
-    return Outcome(call.layout.unplanar(result), measurements)
+    worker = _Worker(call.request, measurements, grid, tuple(arrays), call.dtype, *where)
+    form = {"chunks": tuple(chunks), "dtype": call.dtype, "meta": image._meta.astype(call.dtype)}
+    result = da.map_blocks(worker.denoise, *arrays.values(), **form)
+    return Outcome(call.layout.unplanar(result, call.image.shape), measurements)
 
 
-def _joined(chunks: Chunks, halo: list[int]) -> Chunks:
-    """Join neighbours in pairs, each time along the axis with the most halo for its length."""
-    while math.prod(map(max, chunks)) < LEAST_PIXELS:
-        axes = [axis for axis, sizes in enumerate(chunks) if len(sizes) > 1]
-        if not axes:
-            break
-        axis = max(axes, key=lambda axis: halo[axis] / max(chunks[axis]))
-        sizes = chunks[axis]
-        chunks[axis] = tuple(sum(sizes[i : i + 2]) for i in range(0, len(sizes), 2))
-    return chunks
+def halo_for(request: Request, measurements: Measurements) -> Radii:
+    z, y, x = execute.halo_of(groups_for(request, measurements))
+    if max(y, x) >= WHOLE_IMAGE:
+        raise ValueError('search="tree" looks at the whole image, so it cannot work on chunks.')
+    # A mosaic needs room for a chunk's ends, which may cut a square in two.
+    return (z, 2 * y + 3, 2 * x + 3) if measurements.is_mosaic else (z, y, x)
 
 
-def _read(store: Any, layout: Layout, grid: _Grid, block_id: Position = ()) -> np.ndarray:
-    spans = dict(zip(layout.axes, grid.with_halo(block_id), strict=True))
-    index = tuple(slice(spans[axis].start, spans[axis].stop) for axis in range(store.ndim))
-    return layout.planar(store[index])
+def filter_chunk(
+    arrays: Arrays,
+    own: list[range],
+    starts: list[int],
+    request: Request,
+    measurements: Measurements,
+    dtype: np.dtype,
+    backend: Backend,
+) -> Array:
+    """The result for the `own` ranges of the image, from planar arrays that begin at `starts`."""
+    measured = measurements.of_items(list(own[0]) if len(measurements) > 1 else [0])
+    # Any lazy array of floats may hold NaN, but most chunks do not.
+    measured = replace(measured, holes=measured.holes and has_holes(arrays, check_finite=True))
+    z, y, x = starts[2:]
+    if measured.is_mosaic:
+        arrays = {name: array[..., y % 2 :, x % 2 :] for name, array in arrays.items()}
+        y, x = y + y % 2, x + x % 2
+
+    image = arrays["image"]
+    result = library_of(image).empty_like(image[:, :, : len(own[2])], dtype)
+    region = execute.Region((z, y, x), own[2].start - z)
+    filter_planar(arrays, result, request, measured, backend, region)
+    return result[..., own[3].start - y : own[3].stop - y, own[4].start - x : own[4].stop - x]
 
 
 @dataclass(frozen=True)
@@ -111,7 +109,7 @@ class _Worker:
     """What a worker is sent. It picks its own back end, so those with and without GPUs can mix."""
 
     request: Request
-    measurements: np.ndarray
+    measurements: Measurements
     grid: _Grid
     names: tuple[str, ...]
     dtype: np.dtype
@@ -121,19 +119,7 @@ class _Worker:
     def denoise(self, *chunks: Array, block_id: Position = ()) -> Array:
         arrays, own = dict(zip(self.names, chunks, strict=True)), self.grid.own(block_id)
         starts = [span.start for span in self.grid.with_halo(block_id)]
-        rows = self.measurements[list(own[0]) if len(self.measurements) > 1 else [0]]
-        # Any lazy array of floats may hold NaN, but most chunks do not.
-        rows["holes"] = rows["holes"].any() and has_holes(arrays, check_finite=True)
-
-        if rows["mosaic"][0]:
-            arrays = {name: a[..., starts[3] % 2 :, starts[4] % 2 :] for name, a in arrays.items()}
-            starts[3:] = (start + start % 2 for start in starts[3:])
-
-        image = arrays["image"]
-        backend = backends.select(self.backend, self.threads, device_of(image))
-        origin, first = (starts[2], starts[3], starts[4]), own[2].start - starts[2]
-        result = library_of(image).empty_like(image[:, :, : len(own[2])], self.dtype)
-        fill(result, arrays, self.request, rows, backend, origin=origin, first=first)
-        starts[2] = own[2].start
-        spans = zip(own, starts, strict=True)
-        return result[tuple(slice(span.start - at, span.stop - at) for span, at in spans)]
+        backend = backends.select(self.backend, self.threads, device_of(arrays["image"]))
+        return filter_chunk(
+            arrays, own, starts, self.request, self.measurements, self.dtype, backend
+        )

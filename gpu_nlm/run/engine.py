@@ -1,17 +1,18 @@
-"""Chooses where calls run: the back end, the device and the streams."""
+"""Takes a call from its arrays to its result, on the back end, device and stream that suit it."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, Literal
+from typing import Literal
 
 from .. import backends
-from ..arrays.borrowing import callers_stream, device_of
+from ..arrays import borrowing
 from ..arrays.memory import is_lazy
 from ..backends.cuda import Cuda
 from ..backends.interface import Backend
 from ..plan.options import Options
-from . import chunks
-from .call import Call
-from .complete import Outcome, complete
+from . import chunks, execute
+from .call import Call, Outcome
+from .filtering import filter_planar
+from .measure import measure
 from .streams import Streams
 
 
@@ -30,18 +31,35 @@ class Engine:
             device = self._streams.devices[0]
         return backends.select(self._name, self._threads, device)
 
-    def complete(self, call: Call, out: Any = None) -> Outcome:
+    def denoise(self, call: Call, out: object = None) -> Outcome:
         """This belongs within `callers_stream(call.original)`."""
-        if not is_lazy(call.image):
-            return complete(call, self.backend(device_of(call.image)), out)
-        if out is not None or call.progress:
-            raise ValueError("out and progress are not for Dask arrays, which are lazy.")
-        return chunks.lazily(call)
+        if is_lazy(call.image):
+            if out is not None or call.progress:
+                raise ValueError("out and progress are not for Dask arrays, which are lazy.")
+            return chunks.lazily(call)
+        like, dtype, backend = call.original, call.options.dtype, self.backend(call.device)
+        if out is None:
+            result, tensor = borrowing.new_result(like, call.image, call.dtype)
+        else:
+            result = borrowing.borrow_output(out, like, call.image, dtype)
+
+        measured = measure(call, backend)
+        with call.layout.planar_target(result) as target:
+            arrays, region = call.arrays, execute.WHOLE
+            if out is not None:
+                arrays, region = execute.apart_from(target, arrays)
+            filter_planar(arrays, target, call.request, measured, backend, region, call.progress)
+
+        borrowing.done_with(like, call.arrays)
+        if out is not None:
+            return Outcome(borrowing.finish_output(out, result, like), measured)
+        converted = borrowing.convert_like(result if tensor is None else tensor, like, dtype)
+        return Outcome(converted, measured)
 
     def map(self, calls: Iterator[Call]) -> Iterator[Outcome]:
         def ordinary(call: Call) -> Outcome:
-            with callers_stream(call.original):
-                return self.complete(call, call.original if call.expendable else None)
+            with borrowing.callers_stream(call.original):
+                return self.denoise(call, call.original if call.expendable else None)
 
         first = self.backend()
         if isinstance(first, Cuda):

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,25 +13,33 @@ from ..plan.steps import Group
 from . import blocks
 from .blocks import Block
 from .progress import Progress
-from .steps import Arrays, run_groups
+from .steps import Arrays, between, run_steps
 
 
-def run(
+class Region(NamedTuple):
+    """How the arrays and the target lie, within the whole image and to each other."""
+
+    origin: Radii = (0, 0, 0)
+    """Where the arrays start, if they are a chunk of a larger image."""
+    first_slice: int = 0
+    """The target may have just some of their slices, from this one on."""
+    in_place: bool = False
+    """The target coincides with one of them."""
+
+
+WHOLE = Region()
+
+
+def run_in_blocks(
     groups: Sequence[Group],
     arrays: Arrays,
     target: Array,
     backend: Backend,
-    *,
-    in_place: bool = False,
-    origin: Radii = (0, 0, 0),
-    first: int = 0,
+    region: Region = WHOLE,
     progress: Progress | None = None,
 ) -> None:
-    """Fill in the planar `target`, with smaller blocks whenever memory runs out.
-
-    `in_place` says that it coincides with one of the arrays. `origin` is where they start, if they
-    are a chunk of a larger image. The target may have just some of their slices, from `first` on.
-    """
+    """Fill in the planar `target`, at once if it fits, and with smaller blocks whenever not."""
+    origin, first, in_place = region
     owned = backend.owns(target)
     total = arrays["image"].size // target.shape[1]
     with backend.active():
@@ -43,7 +52,9 @@ def run(
         if at_once and not progress:
             try:
                 fetched = {name: backend.fetch(array) for name, array in arrays.items()}
-                return run_groups(groups, fetched, target, backend, place, None)
+                for group in groups:
+                    run_steps(group, fetched, target, backend, place)
+                return
             except MemoryError:
                 fetched, most = {}, total // 2
         _run_blocks(groups, arrays, target, backend, most, in_place, place, progress)
@@ -77,8 +88,11 @@ def _run_blocks(
         direct = backend.owns(target) and not in_place
         if not direct:
             part = backend.empty_like(fetched["image"][block.slices(outer)], target.dtype)
-        own = [found for group in groups if (found := group.within(block.ranges[0]))]
-        run_groups(own, fetched, part, backend, _place(block, outer, place.origin), tick)
+        within, start = _place(block, outer, place.origin), 0.0
+        for own in filter(None, (group.within(block.ranges[0]) for group in groups)):
+            end = 1.0 if own.items is None else start + len(own.items) / len(part)
+            run_steps(own, fetched, part, backend, within, between(tick, start, end))
+            start = end
         return None if direct else part
 
     unwritten: dict[Block, Array] = {}
@@ -123,11 +137,11 @@ def bytes_per_pixel(
     return max(held, 1)
 
 
-def apart_from(target: Array, arrays: Arrays) -> tuple[Arrays, bool]:
+def apart_from(target: Array, arrays: Arrays) -> tuple[Arrays, Region]:
     """The arrays, with copies of those that writing would spoil, and whether it is in place."""
     shared = [name for name, array in arrays.items() if memory.overlap(array, target)]
     copies = {n: arrays[n].copy() for n in shared if not memory.coincide(arrays[n], target)}
-    return arrays | copies, len(shared) > len(copies)
+    return arrays | copies, Region(in_place=len(shared) > len(copies))
 
 
 def _place(block: Block, outer: Block, origin: Radii) -> Place:

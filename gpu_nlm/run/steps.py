@@ -1,74 +1,45 @@
-"""Runs the steps of plans on one block, whose arrays the back end already has."""
-
-from collections.abc import Sequence
-from typing import Any
-
-import numpy as np
+"""Runs the steps of a plan on one block, whose arrays the back end already has."""
 
 from ..arrays.memory import library_of
-from ..backends import trees
-from ..backends.actions import (
-    Action,
-    Blur,
-    Despike,
-    Filter,
-    Follow,
-    Formula,
-    Level,
-    Load,
-    Tree,
-    Wiener,
-)
-from ..backends.interface import Array, Backend, Clip, Place, Planes, Tick
+from ..backends.interface import Array, Backend, Place, Tick
 from ..plan.steps import Buffer, Group, Plan
 
 Arrays = dict[str, Array]
 """Planar arrays with the same pixels, by the names that a plan's steps read."""
 
 
-def run_groups(
-    groups: Sequence[Group],
+def run_steps(
+    group: Group,
     arrays: Arrays,
     target: Array,
     backend: Backend,
     place: Place,
-    tick: Tick | None,
-) -> None:
-    start = 0.0
-    for group in groups:
-        end = 1.0 if group.items is None else start + len(group.items) / len(target)
-        own = Place(group.items, place.origin, place.corner)
-        _run_group(group, arrays, target, backend, own, _between(tick, start, end))
-        start = end
-
-
-def _run_group(
-    group: Group, arrays: Arrays, target: Array, backend: Backend, place: Place, tick: Tick
+    tick: Tick | None = None,
 ) -> None:
     plan, buffers = group.plan, dict(arrays)
     wanted = range(place.corner[0], place.corner[0] + target.shape[2])
-    for step, strengths, spent, share in zip(
-        plan.steps, group.strengths, plan.spent, plan.shares, strict=True
+    for step, parameters, spent, share in zip(
+        plan.steps, group.parameters, plan.spent, plan.shares, strict=True
     ):
-        own, reads = place, [buffer and buffers[buffer.name] for buffer in step.reads]
-        if isinstance(step.action, Follow):
-            reads.append(wanted)
-        elif plan.searched and step.writes not in plan.searched:
-            own = _from_frame(place, wanted.start)
+        # Planes hold only the group's items, and the call's own arrays hold all.
+        items = None if step.reads[0] in plan.written else group.items
+        if plan.searched and not (step.action.searches_in_time or step.writes in plan.searched):
+            (z, y, x), (_, top, left) = place.origin, place.corner
+            own = Place(items, (z + wanted.start, y, x), (0, top, left))
             reads = [_frames_of(buffer, plan, buffers, wanted) for buffer in step.reads]
-        if isinstance(step.action, Load) and step.reads[0] in plan.written:
-            own = Place()  # Planes that are loaded again hold only this group's items already.
-        within = _between(tick, *share)
-        result = _run_step(step.action, strengths, own, reads, target, backend, within)
+        else:
+            own = Place(items, place.origin, place.corner)
+            reads = [buffer and buffers[buffer.name] for buffer in step.reads]
+        result = backend.run(step.action, parameters, own, reads, target, between(tick, *share))
         if step.writes:
             buffers[step.writes.name] = result
         for buffer in spent:
             del buffers[buffer.name]
 
 
-def _from_frame(place: Place, first: int) -> Place:
-    z, y, x = place.origin
-    return Place(place.items, (z + first, y, x), (0, *place.corner[1:]))
+def between(tick: Tick | None, start: float, end: float) -> Tick:
+    """For a part of the work, which lies between those shares of the whole."""
+    return lambda done: tick and tick(min(start + done * (end - start), end))
 
 
 def _frames_of(buffer: Buffer | None, plan: Plan, buffers: Arrays, wanted: range) -> Array | None:
@@ -79,39 +50,3 @@ def _frames_of(buffer: Buffer | None, plan: Plan, buffers: Arrays, wanted: range
         return array
     frames = array[:, :, wanted.start : wanted.stop]
     return library_of(frames).ascontiguousarray(frames) if buffer in plan.written else frames
-
-
-def _run_step(
-    action: Action,
-    strengths: np.ndarray,
-    place: Place,
-    reads: list[Any],
-    target: Array,
-    backend: Backend,
-    tick: Tick,
-) -> Array | None:
-    match action:
-        case Load():
-            return backend.load(action, strengths, place, *reads)
-        case Filter():
-            return backend.filter(action, strengths, place, Planes(*reads), tick)
-        case Follow():
-            return backend.follow(action, strengths, place, Clip(*reads))
-        case Formula():
-            return backend.apply(action, strengths, place, *reads)
-        case Wiener():
-            return backend.shrink(action, strengths, place, Planes(*reads))
-        case Blur():
-            return backend.blur(action, *reads)
-        case Despike():
-            return backend.despike(action, strengths, *reads)
-        case Level():
-            return backend.level(action, strengths, place, *reads)
-        case Tree():
-            return trees.search(backend, action, strengths, Planes(*reads), tick)
-    backend.store(action, strengths, place, target, *reads)
-    return None
-
-
-def _between(tick: Tick | None, start: float, end: float) -> Tick:
-    return lambda done: tick and tick(min(start + done * (end - start), end))

@@ -9,10 +9,10 @@ from typing import Any, Literal
 import numpy as np
 
 from ..arrays import borrowing
-from ..backends.cuda import Cuda, lending, startup
+from ..backends.cuda import Cuda, context, startup
 from ..backends.cuda.arguments import memory_order
-from .call import Call
-from .complete import Outcome, write
+from .call import Call, Outcome
+from .filtering import filter_planar
 from .measure import measure, must_survey
 
 SLOTS_PER_DEVICE = 3
@@ -59,7 +59,7 @@ class Slot:
         back = np.argsort(order).tolist()
         up, down = self._buffers(call.image.transpose(order), call.dtype)
         up[...] = call.image.transpose(order)
-        with self.backend.active(), lending.on_stream(self.backend.xp, self.stream):
+        with self.backend.active(), context.on_stream(self.backend.xp, self.stream):
             frame = self.backend.empty(up.shape, up.dtype)
             frame.set(up)
             image = frame.transpose(back)
@@ -68,14 +68,17 @@ class Slot:
             # All else that is measured costs no wait on the host's copy.
             measurements = measure(uploaded if must_survey(call) else call)
             result = self.backend.empty_like(image, call.dtype)
-            write(uploaded, measurements, self.backend, result)
+            with call.layout.planar_target(result) as target:
+                filter_planar(
+                    arrays, target, call.request, measurements, self.backend, progress=call.progress
+                )
             result.transpose(order).get(out=down, blocking=False)
 
         def receive() -> Outcome:
             self.stream.synchronize()
             result = down.transpose(back).astype(call.dtype)
             return Outcome(
-                borrowing.hand_back(result, call.original, call.options.dtype), measurements
+                borrowing.convert_like(result, call.original, call.options.dtype), measurements
             )
 
         return receive

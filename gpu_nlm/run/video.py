@@ -4,36 +4,39 @@ import itertools
 from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import borrowing, layout, names
+from ..arrays.kinds import Foreign
 from ..arrays.memory import is_lazy, library_of
 from ..backends.interface import Array
-from ..noise.scenes import Scenes
+from ..noise.model import NoiseModel
+from ..plan.measurements import Measurements
 from ..plan.options import Options
 from . import execute, labels
-from .call import Call, borrow_call
-from .complete import Outcome, fill, groups_for
+from .call import Call, Outcome, borrow_call
 from .engine import Engine
-from .lanes import Receive, lane_for
+from .filtering import filter_planar, groups_for
 from .measure import has_holes, measure, must_survey
+from .ring_buffers import Receive, ring_buffer_for
+from .scenes import Scenes
 
 ENDLESS = 2**30
 """The frames that a map of the noise is taken to cover."""
 
 
-class Frame(NamedTuple):
+class FrameInfo(NamedTuple):
     """What is kept of one beside its pixels."""
 
-    original: Any
+    original: Foreign
     borrowed: Array
     """For its shape, type and order alone, as the source may have reused its memory."""
     holes: bool
 
 
-def stream(engine: Engine, options: Options, frames: Iterable[Any]) -> Iterator[Outcome]:
+def stream(engine: Engine, options: Options, frames: Iterable[Foreign]) -> Iterator[Outcome]:
     """An error in the source or in a frame is raised after the results of the frames before it."""
     video, remaining = Video(engine, options), iter(frames)
     try:
@@ -57,11 +60,11 @@ class Video:
     def __init__(self, engine: Engine, options: Options) -> None:
         self._engine, self._options = engine, options
         self._added = self._queued = 0
-        self._frames: dict[int, Frame] = {}
-        self._pending: deque[tuple[Receive, list[Frame], np.ndarray]] = deque()
+        self._frames: dict[int, FrameInfo] = {}
+        self._pending: deque[tuple[Receive, list[FrameInfo], Measurements]] = deque()
         self._scenes: list[Scenes] = []
 
-    def add(self, original: Any) -> None:
+    def add(self, original: Foreign) -> None:
         if not self._added and self._options.time_axis is None:
             self._options = labels.options_for(original, self._options)
         if is_lazy(original := names.bare(original)):
@@ -73,14 +76,14 @@ class Video:
             self._check(original, frame)
             planar = frame[(None,) * (5 - frame.ndim)]
             holes = borrowing.is_masked(original) or (
-                self._said is not None and has_holes({"image": planar}, self._options.check_finite)
+                self._given is not None and has_holes({"image": planar}, self._options.check_finite)
             )
         if isinstance(original, np.ndarray) and (holes or original.itemsize > 8):
-            original = original.copy()  # Handing back reads its mask, or its long floats.
-        self._frames[self._added] = Frame(original, frame, holes)
-        with self._lane.turn():
-            self._lane.put(self._added, frame)
-            if self._said is None:
+            original = original.copy()  # Converting the result reads its mask, or its long floats.
+        self._frames[self._added] = FrameInfo(original, frame, holes)
+        with self._buffer.turn():
+            self._buffer.put(self._added, frame)
+            if self._given is None:
                 self._survey()
             borrowing.done_with(original, frame)
         self._added += 1
@@ -91,42 +94,43 @@ class Video:
             ended or self._added - self._queued >= self._reach + self._step
         ):
             self._queue(range(self._queued, min(self._queued + self._step, self._added)))
-            while len(self._pending) > self._lane.in_flight:
+            while len(self._pending) > self._buffer.in_flight:
                 yield from self._received()
         while ended and self._pending:
             yield from self._received()
 
     def close(self) -> None:
         if self._added:
-            self._lane.close()
+            self._buffer.close()
 
-    def _start(self, original: Any, frame: Array) -> None:
+    def _start(self, original: Foreign, frame: Array) -> None:
         self._options = _for_a_clip(self._options, frame.shape)
         self._kind = _kind_of(original, frame)
         twice = library_of(frame).broadcast_to(frame, (2, *frame.shape))
-        self.first = call = self._call(twice, [Frame(original, frame, False)] * 2)
+        self.first = call = self._call(twice, [FrameInfo(original, frame, False)] * 2)
         """A call on the first frame, which says how the clip is taken."""
         self._backend = self._engine.backend(borrowing.device_of(frame))
-        self._said = None if must_survey(call) else measure(call)
-        rows = self._said
-        if rows is None:  # The reach is the same for any noise that may be found.
-            any_noise = replace(self._options, sigma=1.0, noise=None, check_finite=False)
-            rows = measure(call._replace(options=any_noise))
-        groups = groups_for(call.request, rows)
+        self._given = None if must_survey(call) else measure(call)
+        measured = self._given
+        if measured is None:  # The reach is the same for any noise that may be found.
+            any_noise = NoiseModel("gaussian", 1.0)
+            options = replace(self._options, sigma=any_noise, noise=None, check_finite=False)
+            measured = measure(call._replace(options=options))
+        groups = groups_for(call.request, measured)
         self._reach = max(execute.halo_of(groups)[0], 1)
         # A window that stands still filters the frames of its halo too, so it takes more at once.
         wasteful = any(group.plan.halo[0] and not group.plan.searched for group in groups)
         self._step = 2 * self._reach if wasteful else 1
-        self._lane = lane_for(self._backend, original, frame, self._reach, self._step)
+        self._buffer = ring_buffer_for(self._backend, original, frame, self._reach, self._step)
 
-    def _check(self, original: Any, frame: Array) -> None:
+    def _check(self, original: Foreign, frame: Array) -> None:
         if (kind := _kind_of(original, frame)) != self._kind:
             raise ValueError(
                 f"Frame {self._added} is {kind}, but the first was {self._kind}. "
                 "Start a new video where the frames change."
             )
 
-    def _call(self, pixels: Array, frames: list[Frame]) -> Call:
+    def _call(self, pixels: Array, frames: list[FrameInfo]) -> Call:
         """`pixels` has time as its first axis."""
         time, mask = self._options.time_axis or 0, None
         if any(borrowing.is_masked(frame.original) for frame in frames):
@@ -135,72 +139,67 @@ class Video:
         return borrow_call(library_of(pixels).moveaxis(pixels, 0, time), self._options, mask=mask)
 
     def _window(self, wanted: range) -> Call:
-        return self._call(self._lane.frames(wanted), [self._frames[index] for index in wanted])
+        return self._call(self._buffer.frames(wanted), [self._frames[index] for index in wanted])
 
     def _survey(self) -> None:
         call = self._window(range(max(self._added - 1, 0), self._added + 1))
-        rows = measure(call._replace(last_frame=True), self._backend)
-        rows["extent"][:, 0] = ENDLESS
-        holes = bool(rows["holes"].any())
-        self._frames[self._added] = self._frames[self._added]._replace(holes=holes)
-        self._scenes = self._scenes or [Scenes() for _ in rows]
+        measured = measure(call._replace(last_frame=True), self._backend)
+        measured = replace(measured, extent=(ENDLESS, *measured.extent[1:]))
+        self._frames[self._added] = self._frames[self._added]._replace(holes=measured.holes)
+        self._scenes = self._scenes or [Scenes() for _ in range(len(measured))]
         for item, scenes in enumerate(self._scenes):
-            scenes.add(rows[item : item + 1])
+            scenes.add(measured.of_items([item]))
 
     def _queue(self, wanted: range) -> None:
         around = range(
             max(wanted.start - self._reach, 0), min(wanted.stop + self._reach, self._added)
         )
         holes = any(self._frames[index].holes for index in around)
-        with self._lane.turn():
-            call, pixels = self._window(around), self._lane.frames(wanted)
+        with self._buffer.turn():
+            call, pixels = self._window(around), self._buffer.frames(wanted)
             results = library_of(pixels).empty(pixels.shape, call.dtype)
-            target = call.layout.planar(
-                library_of(pixels).moveaxis(results, 0, call.options.time_axis)
-            )
-            for items, frames, rows in self._alike(wanted):
-                rows = rows.copy()
-                rows["holes"] = holes
-                fill(
-                    target[items, :, frames.start - wanted.start : frames.stop - wanted.start],
-                    {name: array[items] for name, array in call.arrays.items()},
-                    call.request,
-                    rows,
-                    self._backend,
-                    origin=(around.start, 0, 0),
-                    first=frames.start - around.start,
-                )
-            receive = self._lane.send_back(results)
-        self._pending.append((receive, [self._frames[index] for index in wanted], rows))
+            in_order = library_of(pixels).moveaxis(results, 0, call.options.time_axis)
+            with call.layout.planar_target(in_order) as target:
+                for items, frames, measured in self._alike(wanted):
+                    filter_planar(
+                        {name: array[items] for name, array in call.arrays.items()},
+                        target[items, :, frames.start - wanted.start : frames.stop - wanted.start],
+                        call.request,
+                        measured if measured.holes == holes else replace(measured, holes=holes),
+                        self._backend,
+                        execute.Region((around.start, 0, 0), frames.start - around.start),
+                    )
+            receive = self._buffer.send_back(results)
+        self._pending.append((receive, [self._frames[index] for index in wanted], measured))
         self._queued = wanted.stop
         self._frames = {i: f for i, f in self._frames.items() if i >= wanted.stop - self._reach}
 
-    def _alike(self, wanted: range) -> Iterator[tuple[slice, range, np.ndarray]]:
+    def _alike(self, wanted: range) -> Iterator[tuple[slice, range, Measurements]]:
         """Items and frames that have the same measurements, and those."""
-        if self._said is not None:
-            yield slice(None), wanted, self._said
+        if self._given is not None:
+            yield slice(None), wanted, self._given
         for item, scenes in enumerate(self._scenes):
             items = slice(item, item + 1) if len(self._scenes) > 1 else slice(None)
             start = wanted.start
             for _, group in itertools.groupby([scenes.next() for _ in wanted], id):
-                rows = list(group)
-                yield items, range(start, start + len(rows)), rows[0]
-                start += len(rows)
+                same = list(group)
+                yield items, range(start, start + len(same)), same[0]
+                start += len(same)
 
     def _received(self) -> Iterator[Outcome]:
-        receive, frames, rows = self._pending.popleft()
+        receive, frames, measured = self._pending.popleft()
         outcomes, dtype = [], self._options.dtype
         for frame, pixels in zip(frames, receive(), strict=True):
             like = frame.original
             with borrowing.callers_stream(like):
                 target, tensor = borrowing.new_result(like, frame.borrowed, self.first.dtype)
                 target[...] = pixels
-                result = borrowing.hand_back(target if tensor is None else tensor, like, dtype)
-            outcomes.append(Outcome(result, rows))
+                result = borrowing.convert_like(target if tensor is None else tensor, like, dtype)
+            outcomes.append(Outcome(result, measured))
         return iter(outcomes)
 
 
-def _kind_of(original: Any, frame: Array) -> str:
+def _kind_of(original: Foreign, frame: Array) -> str:
     device = borrowing.device_of(original)
     return f"{frame.dtype.name} {frame.shape}" + ("" if device is None else f" on device {device}")
 
@@ -218,9 +217,14 @@ def _for_a_clip(options: Options, shape: tuple[int, ...]) -> Options:
             f"A frame needs 2 spatial axes, but shape {shape} has 3. "
             "Name any others with channel_axis and batch_axis."
         )
-    moved: dict[str, Any] = {
-        name: axis + 1
-        for name in ("channel_axis", "batch_axis")
-        if isinstance(axis := getattr(options, name), int) and axis >= 0
-    }
-    return replace(options, time_axis=0, **moved)
+    channel, batch = options.channel_axis, options.batch_axis
+    return replace(
+        options,
+        time_axis=0,
+        channel_axis=_behind_time(channel) if isinstance(channel, int) else channel,
+        batch_axis=None if batch is None else tuple(map(_behind_time, np.ravel(batch).tolist())),
+    )
+
+
+def _behind_time(axis: int) -> int:
+    return axis + 1 if axis >= 0 else axis

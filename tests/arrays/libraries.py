@@ -8,7 +8,7 @@ from types import ModuleType, SimpleNamespace
 import numpy as np
 
 from gpu_nlm.backends import cuda
-from gpu_nlm.backends.cuda.lending import on_stream
+from gpu_nlm.backends.cuda.context import on_stream
 
 
 class OutOfMemoryError(RuntimeError):

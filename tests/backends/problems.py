@@ -17,7 +17,7 @@ TOLERANCE = 1e-4 * 255
 
 @dataclass(frozen=True)
 class Weights:
-    """A filter and its strengths in one, with the arguments of `naive`."""
+    """A filter and its parameters in one, with the arguments of `naive`."""
 
     patch_radius: tuple
     search_radius: tuple
@@ -47,7 +47,7 @@ class Weights:
         )
 
     @property
-    def strengths(self):
+    def parameters(self):
         numbers = {name: asdict(self)[name] for name in ("bias", "prune", "falloff", "pedestal")}
         return weighting(self.h, center=0 if self.center is None else self.center, **numbers)
 
@@ -78,7 +78,7 @@ def change(name, nlm, planes, **structure):
     action = replace(nlm.action, **structure)
 
     def work(backend, *held):
-        return backend.filter(action, nlm.strengths, Place(), Planes(*held), lambda _: None)
+        return backend.filter(action, nlm.parameters, Place(), Planes(*held), lambda _: None)
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "patch_radius=.* is too large")

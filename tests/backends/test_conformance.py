@@ -99,7 +99,7 @@ VARIED = ["batch", "separate values", "many channels patchwise", "volume", "huge
 
 
 @pytest.mark.parametrize("case", VARIED)
-def test_each_item_has_its_own_strengths(backend, case):
+def test_each_item_has_its_own_parameters(backend, case):
     nlm, shape, value_channels = CASES[case]
     planes, factors = inputs(shape, value_channels), np.linspace(0.7, 1.9, shape[0])
     each = {name: getattr(nlm, name) * factors for name in ("h", "bias", "prune")}
@@ -166,7 +166,7 @@ def test_pruning_never_drops_a_close_patch():
     """The difference of norms is a lower bound on the distance, which the paper's eq. 7 is not."""
     guide = noisy((1, 3, 1, 20, 20))
     plain, pruned = (
-        reference.weights(nlm.action, nlm.strengths, Planes(guide, guide), lambda _: None)
+        reference.weights(nlm.action, nlm.parameters, Planes(guide, guide), lambda _: None)
         for nlm in (flat(1, 3, h=100.0, bias=0.0, prune=prune) for prune in (math.inf, 25.0))
     )
     dropped = [weight[kept == 0] for (_, weight), (_, kept) in zip(plain, pruned, strict=True)]
@@ -200,9 +200,9 @@ def spectra(factors, channels):
 
 
 def shrunk(name, wiener, noise, planes, origin=(0, 0, 0)):
-    strengths, place = spectra(noise, planes.values.shape[1]), Place(origin=origin)
+    parameters, place = spectra(noise, planes.values.shape[1]), Place(origin=origin)
     return computed(
-        name, lambda on, *held: on.shrink(wiener, strengths, place, Planes(*held)), *planes
+        name, lambda on, *held: on.shrink(wiener, parameters, place, Planes(*held)), *planes
     )
 
 
@@ -255,11 +255,11 @@ def test_leaves_that_list_the_window_give_the_windowed_filter(backend, channels,
         numbers[max(y - 3, 0) : y + 4, max(x - 3, 0) : x + 4].ravel() for y, x in np.ndindex(18, 19)
     ]
     starts = np.cumsum([0, *map(len, lists)], dtype=np.int64)
-    leaves, strengths = Leaves(pixels, pixels, starts, np.concatenate(lists)), nlm.strengths
-    strengths["locality"] = 25.0**2 / 8
+    leaves, parameters = Leaves(pixels, pixels, starts, np.concatenate(lists)), nlm.parameters
+    parameters["locality"] = 25.0**2 / 8
 
     def work(backend, *held):
-        return backend.filter_leaves(nlm.action, strengths, Planes(*held), leaves)
+        return backend.filter_leaves(nlm.action, parameters, Planes(*held), leaves)
 
     for read in (planes, inputs(planes.guide.shape, channels[1], scaled=True)):
         found = computed(backend, work, *read)

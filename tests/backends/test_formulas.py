@@ -33,10 +33,10 @@ OPTIONAL = {"mix": 2, "probe": 1, "choose": 2, "rescale": 1, "restore": 1, "prot
 
 
 def applied(backend, name, operands, origin=(1, 20, 300)):
-    formula, strengths = Formula(name, CHANNELS[name][1]), np.array([[0.5, -1, 2], [1.5, 0.3, 1]])
+    formula, parameters = Formula(name, CHANNELS[name][1]), np.array([[0.5, -1, 2], [1.5, 0.3, 1]])
     place = Place(origin=origin)
     return computed(
-        backend, lambda on, *held: on.apply(formula, strengths, place, *held), *operands
+        backend, lambda on, *held: on.apply(formula, parameters, place, *held), *operands
     )
 
 

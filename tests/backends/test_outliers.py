@@ -11,9 +11,9 @@ from .problems import computed
 STRENGTHS = np.array([[12, 0.1, 0], [5, 0.4, 0]])
 
 
-def despiked(name, values, scale=None, together=False, strengths=STRENGTHS):
+def despiked(name, values, scale=None, together=False, parameters=STRENGTHS):
     return computed(
-        name, lambda on, *held: on.despike(Despike(together), strengths, *held), values, scale
+        name, lambda on, *held: on.despike(Despike(together), parameters, *held), values, scale
     )
 
 
@@ -34,4 +34,4 @@ def test_lone_pixels_and_pairs_go_and_lines_stay(backend):
     values = clean.copy()
     values[0, 0, 0, 2, 2:4], values[0, 1, 0, 0, 11], values[0, 1, 0, 3, 8] = 1e9, 0, 61
     clean[0, 1, 0, 3, 8] = 61  # It is within the limit.
-    assert_close(despiked(backend, values, strengths=STRENGTHS[:1]), clean, 1e-4)
+    assert_close(despiked(backend, values, parameters=STRENGTHS[:1]), clean, 1e-4)

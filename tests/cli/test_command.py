@@ -107,9 +107,11 @@ def test_guide_and_mask_files(tmp_path):
     assert np.array_equal(opened(tmp_path / "b.png"), denoise(IMAGE, guide=guide, mask=mask))
 
 
-def test_long_work_shows_progress(tmp_path, monkeypatch):
+def test_long_work_shows_progress_on_a_terminal_alone(tmp_path, monkeypatch):
     monkeypatch.setattr(report, "BAR_DELAY", 0)
     arguments = ["denoise", save(tmp_path / "a.png"), "-o", tmp_path / "b.png", "--overwrite"]
+    assert command(*arguments).stderr == ""
+    monkeypatch.setattr(report, "has_terminal", lambda: True)
     assert "%|" in command(*arguments).stderr
     assert command(*arguments, "-q").output == ""
 
@@ -160,12 +162,12 @@ def test_a_folder_goes_on_past_a_bad_file(backend, tmp_path):
 def test_a_file_that_exhausts_memory_does_not_stop_the_others(tmp_path, monkeypatch):
     from gpu_nlm.run import execute
 
-    def run(groups, arrays, *arguments, real=execute.run, **more):
+    def run(groups, arrays, *arguments, real=execute.run_in_blocks, **more):
         if arrays["image"].size < IMAGE.size:
             raise MemoryError
         return real(groups, arrays, *arguments, **more)
 
-    monkeypatch.setattr(execute, "run", run)
+    monkeypatch.setattr(execute, "run_in_blocks", run)
     for name in "abc":
         save(tmp_path / "in" / f"{name}.png", IMAGE[1:] if name == "b" else IMAGE)
     result = command("denoise", tmp_path / "in", "-o", tmp_path / "out", "--backend", "cpu")
@@ -228,7 +230,9 @@ def test_a_signal_during_a_write_leaves_no_partial_file(tmp_path, name):
         "numpy",
     ]
     done = subprocess.run([sys.executable, "-c", code, *arguments], capture_output=True, text=True)
-    assert done.returncode == (-signal.SIGKILL if name == "SIGKILL" else 1)
+    assert done.returncode == (
+        -signal.SIGKILL if name == "SIGKILL" else 128 + getattr(signal, name)
+    )
     assert "Traceback" not in done.stderr
     # A gentler signal lets the write in hand finish.
     assert names(tmp_path) == ["a.png"] + ["b.png"] * (name != "SIGKILL")

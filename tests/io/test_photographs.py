@@ -1,6 +1,7 @@
 """The formats of cameras and the web, and the metadata that passes between them."""
 
 import os
+import re
 import struct
 import threading
 
@@ -225,6 +226,7 @@ def test_ppm_and_pgm_keep_their_values(tmp_path, kind, white):
     more = {"data_range": 2 ** white.bit_length() - 1} if white < 65535 else {}
     expected = denoise(image, white / 17, **more)
     found = through(tmp_path / "in.ppm", "--sigma", white / 17).read_bytes()
+    found = re.sub(rb"# Denoised by gpu-nlm .*\n", b"", found, count=1)
     assert found == header % (kind if kind > 3 else kind + 3, white) + expected.tobytes()
 
 

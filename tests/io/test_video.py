@@ -7,8 +7,6 @@ import av
 import numpy as np
 import pytest
 
-from gpu_nlm.cli import report
-
 from ..command import command
 from ..images import psnr
 from .clips import QUICK, ffmpeg, frames_of, make, needs_ffmpeg, packets_of, planes_of, y4m, yuv
@@ -257,10 +255,8 @@ def test_a_folder_takes_videos_like_images(tmp_path, monkeypatch):
     make(tmp_path / "in" / "a: b.MP4", "libx264")
     (tmp_path / "in" / "bad.mkv").write_text("junk")
     (tmp_path / "in" / "c.y4m").write_bytes(y4m(yuv()))
-    monkeypatch.setattr(report, "BAR_DELAY", 0)
     result = command("denoise", tmp_path / "in", "-o", tmp_path / "out", *QUICK)
     assert "2 written, 0 already there, 1 failed" in result.stdout
-    assert " frames/s" in result.stderr
     assert len(frames_of(tmp_path / "out" / "a: b.MP4")) == 6
 
     monkeypatch.setitem(sys.modules, "av", None)

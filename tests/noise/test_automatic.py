@@ -9,8 +9,8 @@ from PIL import Image
 from scipy import ndimage
 from skimage import data as photographs
 
-from benchmarks import scenes
-from benchmarks.common import as_bytes
+from devtools import scenes
+from devtools.scenes import as_bytes
 from gpu_nlm import Denoiser, NoiseModel, denoise, estimate_noise
 
 from ..images import SMALL, assert_close, psnr, scene

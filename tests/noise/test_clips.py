@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from benchmarks.common import as_bytes
-from benchmarks.scenes import through_h264
+from devtools.scenes import as_bytes, through_h264
 from gpu_nlm import Denoiser, denoise, estimate_noise
 
 from ..images import gain, portrait

@@ -12,8 +12,8 @@ from scipy import ndimage
 from skimage import data as photographs
 from skimage import segmentation, transform
 
-from benchmarks import pairs, scenes
-from benchmarks.common import as_bytes
+from devtools import pairs, scenes
+from devtools.scenes import as_bytes
 from gpu_nlm import NoiseModel, denoise, estimate_noise
 
 from ..command import command

@@ -9,12 +9,13 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
+from devtools.cuda_harness.variants import plan_of
 from gpu_nlm import NoiseModel, denoise
 from gpu_nlm.backends import cuda
 from gpu_nlm.plan import planner, recipes
-from gpu_nlm.run import steps
+from gpu_nlm.plan.steps import Group
+from gpu_nlm.run import execute
 
-from ..cuda_harness.variants import plan_of
 from ..images import SMALL, assert_close, noisy
 
 IMAGE = noisy((12, 14))
@@ -29,8 +30,8 @@ KINDS = {
 
 
 def test_denoise_plans_once(monkeypatch):
-    written, write = [], recipes.write
-    monkeypatch.setattr(recipes, "write", lambda *args: written.append(args) or write(*args))
+    written, write = [], recipes.build
+    monkeypatch.setattr(recipes, "build", lambda *args: written.append(args) or write(*args))
     for seed in range(3):
         denoise(noisy((12, 14 + seed), seed=seed).astype("u1"), 15.0123)
     assert len(written) == 1
@@ -125,12 +126,27 @@ def test_items_with_different_plans_are_filtered_in_blocks(monkeypatch, in_place
 def test_in_place_no_item_is_filtered_twice_when_memory_runs_out(monkeypatch):
     batch, sigmas = noisy((2, 40, 44)), [5, 50]
     expected = denoise(batch, sigmas, batch_axis=0, data_range=255)
-    run_group, turns = steps._run_group, itertools.count()
+    run_group, turns = execute.run_steps, itertools.count()
 
     def failing_at_the_second(*arguments):
         if next(turns) == 1:
             raise MemoryError
         run_group(*arguments)
 
-    monkeypatch.setattr(steps, "_run_group", failing_at_the_second)
+    monkeypatch.setattr(execute, "run_steps", failing_at_the_second)
     assert_close(denoise(batch, sigmas, batch_axis=0, data_range=255, out=batch), expected, 1e-9)
+
+
+def test_a_group_within_a_block_counts_its_items_from_that_blocks_start():
+    table = np.arange(4.0)[:, None]
+    group = Group(plan_of(noisy((8, 8)), sigma=5), (table,), np.array([1, 4, 5, 8]))
+    part = group.within(range(3, 7))
+    assert (part.items.tolist(), part.parameters[0].tolist()) == ([1, 2], [[1], [2]])
+    assert group.within(range(6, 8)) is None
+
+
+def test_blocks_of_several_items_keep_each_items_own_plan(monkeypatch):
+    batch, sigmas = noisy((6, 20, 22)), [5, 50, 50, 5, 50, 5]
+    expected = [denoise(item, s, data_range=255) for item, s in zip(batch, sigmas, strict=True)]
+    monkeypatch.setattr("gpu_nlm.backends.cpu.Cpu.budget", lambda self, wanted: wanted // 2)
+    assert_close(denoise(batch, sigmas, batch_axis=0, data_range=255), np.array(expected), 1e-9)

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from skimage import data as photographs
 
+from devtools.cuda_harness.variants import plan_of
 from gpu_nlm import denoise
 from gpu_nlm.plan import presets
 
-from ..cuda_harness.variants import plan_of
 from ..images import assert_close, noisy, psnr
 
 

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter
 
+from devtools.cuda_harness.variants import plan_of
 from gpu_nlm import NoiseModel, denoise, estimate_noise, split_error
 from gpu_nlm.backends.actions import Filter, Wiener
 
-from ..cuda_harness.variants import plan_of
 from ..images import assert_close, gain, portrait, scene
 
 GRAIN = NoiseModel("gaussian", 15, correlation=0.6, spread=255)

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from skimage import data as photographs
 
-from benchmarks.stacks import panned
+from devtools.cuda_harness.variants import filter_launches, plan_of
+from devtools.scenes import panned
 from gpu_nlm import denoise
 from gpu_nlm.backends.cuda.tiles import Device
 
 from ..backends.naive import naive
-from ..cuda_harness.variants import filter_launches, plan_of
 from ..images import SMALL, assert_close, noisy, psnr, scene
 
 

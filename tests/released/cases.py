@@ -1,4 +1,4 @@
-"""Calls whose results are pinned. They use public names only, so that any release can run them."""
+"""Calls whose results are kept. They use public names only, so that any release can run them."""
 
 import math
 

@@ -36,7 +36,7 @@ def signatures():
             for parameter in inspect.signature(thing).parameters.values()
         ]
         for name, thing in found.items()
-        if name not in ("compat", "BackendError")
+        if name not in ("compat", "BackendError", "FileError")
     }
 
 

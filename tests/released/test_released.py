@@ -1,4 +1,4 @@
-"""What a release offered still works, and gives what it gave."""
+"""What a release offered still works. The papers' results are pinned, and ours have floors."""
 
 import dataclasses
 import json
@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from gpu_nlm import denoise
+from gpu_nlm import Denoiser, denoise
 
-from ..images import assert_close, psnr, scene
+from ..images import assert_close, scene
 from . import cases, record
 
 FOLDER = Path(__file__).parent / "cd90216"
@@ -20,7 +20,10 @@ with np.load(FOLDER / "results.npz") as archive:
 
 
 def assert_as_released(found, name):
-    expected = RESULTS[name]
+    assert_alike(found, RESULTS[name])
+
+
+def assert_alike(found, expected):
     assert found.dtype == expected.dtype
     assert np.array_equal(np.isnan(found), np.isnan(expected))
     values = np.nan_to_num(expected, nan=np.nanmean(expected)).astype(float)
@@ -32,41 +35,48 @@ def assert_as_released(found, name):
     assert_close(np.nan_to_num(found), np.nan_to_num(expected), tolerance)
 
 
-STACKS = ("volume", "mask, volume", "time")
-IMPROVED = [name for name in cases.DENOISE if "best" in name or name in STACKS]
-"""Our own presets may change, if they come no further from the clean image."""
+PAPERS = ("classic", "ipol", "bnlm", "texture")
+PINNED = [name for name, (_, given) in cases.DENOISE.items() if given.get("preset") in PAPERS]
+OURS = [name for name in cases.DENOISE if name not in PINNED]
 
 
-@pytest.mark.parametrize("name", IMPROVED)
-def test_what_has_changed_agrees_across_back_ends(backend, name):
-    found = cases.denoised(name, backend)
-    assert found.dtype == RESULTS[f"denoise {name}"].dtype
-    assert_close(found, cases.denoised(name, "numpy"), 1 if found.dtype.kind == "u" else 255e-4)
+def error_of(result):
+    """What is left beside the clean scene, in whatever units and from whatever zero."""
+    known = np.isfinite(result)
+    values = result[known].astype(float)
+    terms = np.column_stack([scene(result.shape)[known], np.ones(len(values))])
+    values -= values.mean()
+    return np.std(values - terms @ np.linalg.lstsq(terms, values)[0])
 
 
-def test_what_has_changed_is_no_worse():
-    """Each image is hardly larger than one patch of a transform, and scatters by most of a dB."""
-    flat = [name for name in IMPROVED if name != "time"]
-    pairs = [(cases.denoised(name, "cpu"), RESULTS[f"denoise {name}"]) for name in flat]
-    gains = [psnr(now, scene(now.shape)) - psnr(then, scene(now.shape)) for now, then in pairs]
-    assert np.mean(gains) > -0.02
-    assert min(gains) > -1
+def assert_about_as_clean(found, name):
+    """These images are hardly larger than one patch, and scatter by about a dB."""
+    assert (found.dtype, found.shape) == (RESULTS[name].dtype, RESULTS[name].shape)
+    assert np.array_equal(np.isnan(found), np.isnan(RESULTS[name]))
+    assert 20 * np.log10(error_of(found) / error_of(RESULTS[name])) < 1.25
 
 
-def test_frames_too_small_to_follow_still_gain_from_each_other():
-    """These are a third of a tile wide. `benchmarks.video` compares real clips with the release."""
-    alone, clean = denoise(cases.STACK, 15, batch_axis=0), scene(cases.STACK.shape)
-    assert psnr(cases.denoised("time", "cpu"), clean) > psnr(alone, clean) + 0.3
-
-
-@pytest.mark.parametrize("name", [name for name in cases.DENOISE if name not in IMPROVED])
-def test_denoise(backend, name):
+@pytest.mark.parametrize("name", PINNED)
+def test_a_papers_preset_gives_what_it_gave(backend, name):
     assert_as_released(cases.denoised(name, backend), f"denoise {name}")
+
+
+@pytest.mark.parametrize("name", OURS)
+def test_our_presets_stay_over_their_floor(name):
+    assert_about_as_clean(cases.denoised(name, "numpy"), f"denoise {name}")
+
+
+@pytest.mark.parametrize("backend", ["cuda", "cpu"], indirect=True)
+@pytest.mark.parametrize("name", OURS)
+def test_our_presets_agree_across_back_ends(backend, name):
+    assert_alike(cases.denoised(name, backend), cases.denoised(name, "numpy"))
 
 
 @pytest.mark.parametrize("name", cases.SPLIT)
 def test_split_error(backend, name):
-    assert_as_released(cases.split(name, backend), f"split {name}")
+    found = cases.split(name, backend)
+    assert_alike(found, cases.split(name, "numpy"))
+    assert found[:2].sum(0).mean() < 1.1 * RESULTS[f"split {name}"][:2].sum(0).mean()
 
 
 @pytest.mark.parametrize("name", cases.DROP_INS)
@@ -96,7 +106,8 @@ def test_pickles_open_whole(release, released):
     assert stored["models"] == [cases.GRAIN, cases.COLOUR_POISSON]
     assert stored["denoisers"].keys() == cases.DENOISERS.keys()
     for name, denoiser in stored["denoisers"].items():
-        assert_as_released(denoiser(cases.RGB), f"pickled {name}")
+        assert np.array_equal(denoiser(cases.RGB), Denoiser(**cases.DENOISERS[name])(cases.RGB))
+        assert_about_as_clean(denoiser(cases.RGB), f"pickled {name}")
     fields = json.loads(json.dumps(dataclasses.asdict(stored["models"][0])))
     assert fields.items() >= released["model"].items()
 

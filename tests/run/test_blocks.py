@@ -12,7 +12,7 @@ from gpu_nlm.plan import planner
 from gpu_nlm.plan.options import Options
 from gpu_nlm.run import blocks, execute
 from gpu_nlm.run.call import borrow_call
-from gpu_nlm.run.complete import write
+from gpu_nlm.run.filtering import filter_planar
 from gpu_nlm.run.measure import measure
 
 from ..backends.problems import Weights, change, flat
@@ -85,7 +85,8 @@ def test_the_memory_estimate_bounds_the_measured_peak(machine, shape, code, argu
     groups = planner.look_up(call.request, measurements)
     each = execute.bytes_per_pixel(groups, call.arrays, call.image.dtype, backend)
     machine.peak.clear()
-    write(call, measurements, backend, np.empty_like(call.image))
+    target = call.layout.planar(np.empty_like(call.image))
+    filter_planar(call.arrays, target, call.request, measurements, backend)
     estimate = each * call.arrays["image"][:, 0].size
     assert machine.peak[0] <= estimate <= 1.15 * machine.peak[0]
 
@@ -110,7 +111,7 @@ def test_positions_past_two_to_the_32(machine, nlm):
     batch[-1:] = backend.fetch(last)
     machine.blocks_to_run = lambda every: every[-(len(every) // items) :]
     found = backend.filter(
-        nlm.action, nlm.strengths, Place(), Planes(batch, batch), lambda _: None
+        nlm.action, nlm.parameters, Place(), Planes(batch, batch), lambda _: None
     )[-1:].get()
     assert_close(found, change("numpy", nlm, Planes(last, last)), 255e-4)
 

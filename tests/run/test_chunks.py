@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 
 from gpu_nlm import denoise, estimate_noise
-from gpu_nlm.run import chunks as chunking
 
 from ..command import command
 from ..images import SMALL, assert_close, noisy
@@ -24,7 +23,7 @@ RAMP = noisy((70, 90)) * np.linspace(0.3, 2, 90)
 
 @pytest.fixture(autouse=True)
 def small_stores_take_several_tasks(monkeypatch):
-    monkeypatch.setattr(chunking, "LEAST_PIXELS", 1000)
+    monkeypatch.setattr("gpu_nlm.files.chunked.LEAST_PIXELS", 1000)
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from skimage import data as photographs
 
-from benchmarks import scenes
+from devtools import scenes
 from gpu_nlm import NoiseModel, denoise, estimate_noise
 
 from ..images import SMALL, assert_close, noisy, psnr

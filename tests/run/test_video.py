@@ -68,8 +68,7 @@ def test_a_cut_is_as_if_the_scenes_were_clips_of_their_own(preset):
 
 def test_frames_that_repeat_are_denoised_as_one_is():
     frame = noisy((40, 50))
-    clip = denoise(np.array([frame] * 5), 15, time_axis=0, preset="best")
-    assert_close(clip[2], denoise(frame, 15, preset="best"), 1e-3)
+    assert_close(denoise(np.array([frame] * 5), 15, time_axis=0)[2], denoise(frame, 15), 1e-3)
 
 
 @pytest.mark.parametrize(
@@ -205,7 +204,7 @@ def test_the_level_holds_within_a_scene_and_changes_with_it():
     sigmas[17] = 28  # One odd frame is no scene.
     clip = with_noise(np.concatenate(clean), sigmas[:, None, None])
     outcomes = video.stream(Engine(Options()), Options(), clip)
-    found = np.reshape([outcome.measurements["sigma"][0] for outcome in outcomes], (3, 12))
+    found = np.reshape([outcome.measurements.noise["sigma"][0] for outcome in outcomes], (3, 12))
     assert np.ptp(found, 1).tolist() == [0, 0, 0]
     assert found[:, 0] == pytest.approx([4, 20, 9], rel=0.1)
 

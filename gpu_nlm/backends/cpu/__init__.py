@@ -14,19 +14,20 @@ from ..actions import (
     Conversion,
     Despike,
     Filter,
-    Follow,
     Formula,
     Level,
     Load,
+    MotionCompensate,
     Store,
     Wiener,
     exponents,
 )
-from ..interface import Array, Backend, Clip, Leaves, Place, Planes, Tick
+from ..host import available_cores
+from ..interface import Array, Backend, Frames, Leaves, Place, Planes, Tick
 from ..reference.survey import all_finite
-from ..statistics import TILE, Survey, Surveyed, tables
-from . import compiling, following_layout, scratch, searching, wiener_layout
-from .threads import TASK_PIXELS, Work, available_cores, share_out
+from ..statistics import TILE, Survey, SurveyResult, tables
+from . import compensation_layout, compiling, scratch, searching, wiener_layout
+from .threads import TASK_PIXELS, Work, share_out
 
 
 class Cpu(Backend):
@@ -48,11 +49,11 @@ class Cpu(Backend):
         return np.dtype(np.float32) if native == np.float16 else native
 
     def load(
-        self, load: Load, strengths: np.ndarray, place: Place, pixels: Array, mask: Array | None
+        self, load: Load, parameters: np.ndarray, place: Place, pixels: Array, mask: Array | None
     ) -> np.ndarray:
         conversion, count = load.conversion, place.count(pixels)
         shape = (count, len(conversion.channels) + int(load.holes), *pixels.shape[2:])
-        planes, table = np.empty(shape, np.float32), _for_each_item(strengths, count)
+        planes, table = np.empty(shape, np.float32), _for_each_item(parameters, count)
         self._run(
             Work("convert.load_rows", scratch.row_tiles(count, shape[2:]), _row_memory),
             scratch.view(planes),
@@ -64,12 +65,12 @@ class Cpu(Backend):
         return planes
 
     def store(
-        self, store: Store, strengths: np.ndarray, place: Place, target: Array, *reads: Any
+        self, store: Store, parameters: np.ndarray, place: Place, target: Array, *reads: Any
     ) -> None:
         part = (..., *(slice(start, None) for start in place.corner))
         cut: list[Any] = [array if array is None else array[part] for array in reads]
         pixels, change, loaded, valid = cut
-        conversion, table = store.conversion, _for_each_item(strengths, place.count(pixels))
+        conversion, table = store.conversion, _for_each_item(parameters, place.count(pixels))
         factors = 1 / table["weight"][..., None]
         if conversion.opponent:
             factors = factors * OPPONENT.T[conversion.planes_of(pixels.shape[1])]
@@ -88,7 +89,7 @@ class Cpu(Backend):
         )
 
     def filter(
-        self, nlm: Filter, strengths: np.ndarray, place: Place, planes: Planes, tick: Tick
+        self, nlm: Filter, parameters: np.ndarray, place: Place, planes: Planes, tick: Tick
     ) -> np.ndarray:
         guide, values, scale = planes
         shared, scaled = values is guide, scale is not None
@@ -100,7 +101,7 @@ class Cpu(Backend):
             Work("tiles.filter_tiles", tiles, lambda: scratch.allocate(nlm, layout), TASK_PIXELS),
             (guide, values, scale if scaled else guide),
             change,
-            _for_each_item(exponents(nlm, strengths, samples * guide.shape[1]), len(guide)),
+            _for_each_item(exponents(nlm, parameters, samples * guide.shape[1]), len(guide)),
             layout,
             scratch.switches(nlm),
             scratch.variant(nlm, scaled),
@@ -113,7 +114,7 @@ class Cpu(Backend):
     grow = staticmethod(searching.grow)
 
     def filter_leaves(
-        self, nlm: Filter, strengths: np.ndarray, planes: Planes, leaves: Leaves
+        self, nlm: Filter, parameters: np.ndarray, planes: Planes, leaves: Leaves
     ) -> np.ndarray:
         guide, values, scale = planes
         patches, change = searching.for_leaves(guide[0, :, 0], nlm), np.empty_like(values)
@@ -126,15 +127,17 @@ class Cpu(Backend):
             np.empty(0, np.float32) if scale is None else scale.ravel(),
             change,
             # The patches hold the whole patch kernel, so the gain does not.
-            scratch.Weighting._make([*exponents(nlm, strengths, 1)[0], *scratch.switches(nlm)]),
+            scratch.Weighting._make([*exponents(nlm, parameters, 1)[0], *scratch.switches(nlm)]),
             2 * nlm.patch_radius[2] + 1,
             nlm.prunes,
             (leaves.pixels, leaves.homes, leaves.starts, leaves.candidates),
-            np.float32(strengths["locality"][0]),
+            np.float32(parameters["locality"][0]),
         )
         return change
 
-    def follow(self, follow: Follow, strengths: np.ndarray, place: Place, clip: Clip) -> np.ndarray:
+    def motion_compensate(
+        self, action: MotionCompensate, parameters: np.ndarray, place: Place, clip: Frames
+    ) -> np.ndarray:
         items, channels, _, *sides = clip.values.shape
         levels, origins = [clip.guide], [place.origin[1:]]
         while len(levels) < motion.LEVELS:
@@ -145,12 +148,17 @@ class Cpu(Backend):
         counts = list(map(motion.tile_count, origins[0], sides))
         rows = scratch.cut(items, (len(clip.wanted), *counts), (1, 1, counts[1]))
         self._run(
-            Work("following.follow_tiles", rows, lambda: following_layout.allocate(channels), 64),
+            Work(
+                "compensation.compensate_tiles",
+                rows,
+                lambda: compensation_layout.allocate(channels),
+                64,
+            ),
             result,
-            following_layout.describe(arrays, origins + origins[:1] * 3),
-            _for_each_item(strengths.astype(np.float64), items),
+            compensation_layout.describe(arrays, origins + origins[:1] * 3),
+            _for_each_item(parameters.astype(np.float64), items),
             clip.wanted.start,
-            follow.frames,
+            action.frames,
         )
         return result
 
@@ -165,7 +173,7 @@ class Cpu(Backend):
         return half
 
     def shrink(
-        self, wiener: Wiener, strengths: np.ndarray, place: Place, planes: Planes
+        self, wiener: Wiener, parameters: np.ndarray, place: Place, planes: Planes
     ) -> np.ndarray:
         guide, values, scale = planes
         change, scaled = np.empty_like(values), scale is not None
@@ -178,7 +186,7 @@ class Cpu(Backend):
             Work("wiener.shrink_tiles", tiles, allocate, TASK_PIXELS),
             tuple(read),
             written,
-            _for_each_item((1 / strengths).astype(np.float32), len(change)),
+            _for_each_item((1 / parameters).astype(np.float32), len(change)),
             change.shape[1],
             wiener.offsets(),
             tuple(map(int, place.origin)),
@@ -195,7 +203,7 @@ class Cpu(Backend):
         return result
 
     def despike(
-        self, despike: Despike, strengths: np.ndarray, values: np.ndarray, scale: np.ndarray | None
+        self, despike: Despike, parameters: np.ndarray, values: np.ndarray, scale: np.ndarray | None
     ) -> np.ndarray:
         result, (items, channels, *sides) = np.empty_like(values), values.shape
         memory = functools.partial(scratch.aligned, 6 * scratch.ROW_PIXELS)
@@ -204,13 +212,13 @@ class Cpu(Backend):
             result,
             values,
             values[:0] if scale is None else scale,
-            _for_each_item(strengths.astype(np.float32), items),
+            _for_each_item(parameters.astype(np.float32), items),
             channels if despike.together else 1,
         )
         return result
 
     def apply(
-        self, formula: Formula, strengths: np.ndarray, place: Place, *operands: Any
+        self, formula: Formula, parameters: np.ndarray, place: Place, *operands: Any
     ) -> np.ndarray:
         items, _, *sides = operands[0].shape
         result = np.empty((items, formula.channels, *sides), np.float32)
@@ -219,14 +227,14 @@ class Cpu(Backend):
         self._run(
             Work(f"formulas.{formula.name}", scratch.runs(items, math.prod(sides))),
             _flat(result),
-            _for_each_item(strengths.astype(np.float32), items),
+            _for_each_item(parameters.astype(np.float32), items),
             tuple(absent if operand is None else _flat(operand) for operand in operands),
             *geometry,
         )
         return result
 
     def level(
-        self, level: Level, strengths: np.ndarray, place: Place, noisy: np.ndarray
+        self, level: Level, parameters: np.ndarray, place: Place, noisy: np.ndarray
     ) -> np.ndarray:
         items, _, *sides = noisy.shape
         result = np.empty((items, 1, *sides), np.float32)
@@ -239,14 +247,14 @@ class Cpu(Backend):
             ),
             result,
             noisy,
-            _for_each_item(strengths.astype(np.float32), items),
+            _for_each_item(parameters.astype(np.float32), items),
             np.array([place.origin, level.extent]),
         )
         return result
 
     def survey(
         self, survey: Survey, places: np.ndarray, pixels: Array, mask: Array | None, finite: bool
-    ) -> Surveyed:
+    ) -> SurveyResult:
         tiles = np.empty((len(pixels), len(places), pixels.shape[1]), TILE)
         self._run(
             Work(
@@ -262,9 +270,9 @@ class Cpu(Backend):
             scratch.view(pixels),
             None if mask is None else scratch.view(mask),
         )
-        return Surveyed(tiles, not finite or all_finite(pixels))
+        return SurveyResult(tiles, not finite or all_finite(pixels))
 
-    def _run(self, work: Work, *arguments: Any, tick: Tick = lambda _: None) -> None:
+    def _run(self, work: Work, *arguments: object, tick: Tick = lambda _: None) -> None:
         share_out(self.threads, work, *arguments, tick=tick)
 
 
@@ -273,7 +281,7 @@ def _for_each_item(table: np.ndarray, items: int) -> np.ndarray:
     return table.repeat(items // len(table), 0)
 
 
-def _converting(conversion: Conversion, table: np.ndarray, place: Place) -> tuple[Any, ...]:
+def _converting(conversion: Conversion, table: np.ndarray, place: Place) -> tuple[object, ...]:
     """The arguments that loading and storing share."""
     items = np.arange(len(table)) if place.items is None else place.items.astype(np.int64)
     planes_of = np.array(conversion.planes_of(table.shape[1]))

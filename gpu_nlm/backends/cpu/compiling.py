@@ -1,8 +1,10 @@
 """Compiles each kernel once for a machine, and only the variants of it that calls need.
 
-Sizes, types of pixel and strengths are arguments, and compile nothing. A variant is chosen by the
+Sizes, types of pixel and parameters are arguments, and compile nothing. A variant is chosen by the
 type of an argument: Numba drops the code that is under `if argument is not None`.
 """
+
+from __future__ import annotations
 
 import contextlib
 import functools
@@ -14,10 +16,15 @@ import threading
 import zlib
 from collections.abc import Callable, Hashable, Iterator
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 from ..caches import own_folder
 from ..interface import BackendError
+
+if TYPE_CHECKING:
+    from numba.core.dispatcher import Dispatcher
+    from numba.core.event import Event
 
 # A child forked in the middle of a compilation would inherit Numba's own lock, held for ever.
 _lock = threading.Lock()
@@ -26,11 +33,14 @@ if hasattr(os, "register_at_fork"):
         before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
     )
 
+TESTED_NUMBA = ((0, 62), (0, 68))
+"""The oldest and the newest version whose private parts lean_compiler.py may rely on."""
+
 _kernels: dict[Hashable, Callable[..., Any]] = {}
 _announced: set[str] = set()
 
 
-def load_numba() -> Any:
+def load_numba() -> ModuleType:
     with _lock:
         try:
             import numba
@@ -44,11 +54,12 @@ def load_numba() -> Any:
 
 def register_lanes() -> int:
     """How many floats a vector register holds, on the processor that Numba compiles for."""
-    from numba.core import codegen, config
+    import llvmlite.binding as llvm
+    from numba import config
 
     features = config.CPU_FEATURES
     if features is None:
-        features = codegen.get_host_cpu_features()
+        features = llvm.get_host_cpu_features().flatten() if config.ENABLE_AVX else ""
     enabled = features.split(",")
     return 16 if "+avx512f" in enabled else 8 if "+avx" in enabled else 4
 
@@ -59,7 +70,7 @@ replace this, before the first kernel, to run the others too."""
 
 
 def kernel(
-    name: str, variant: Hashable, example: Callable[[], tuple[Any, ...]]
+    name: str, variant: Hashable, example: Callable[[], tuple[object, ...]]
 ) -> Callable[..., Any]:
     """The function "module.function" of this package, compiled for the example's types.
 
@@ -73,37 +84,54 @@ def kernel(
     return _kernels[key]
 
 
-def _compile(numba: Any, name: str, signature: tuple[Any, ...]) -> Callable[..., Any]:
+def _compile(numba: ModuleType, name: str, signature: tuple[object, ...]) -> Callable[..., Any]:
+    from numba.core import event as events
+
     from .decorators import as_kernel
 
     module, _, function_name = name.partition(".")
     function = getattr(importlib.import_module(f"{__package__}.{module}"), function_name)
     # Numba's cache watches only the file of the function itself, and names its entries after it.
     function.__qualname__ = f"{function_name}_{_fingerprint():08x}_{lanes()}"
-    compiled = as_kernel(function)
-    if cache := _cache_for(numba, function):
-        compiled._cache = cache
+    if compiled := _with_a_cache(numba, function):
         notice = "Compiling CPU kernels. This takes some seconds, once."
     else:
+        compiled = as_kernel(function, cache=False)
         notice = "Compiling CPU kernels. To keep them, set NUMBA_CACHE_DIR to a writable folder."
 
-    class Announcer(numba.core.event.Listener):
-        def on_start(self, event: Any) -> None:
+    class Announcer(events.Listener):
+        def on_start(self, event: Event) -> None:
             if event.data["dispatcher"] is compiled and notice not in _announced:
                 _announced.add(notice)
                 logging.getLogger("gpu_nlm").warning(notice)
 
-        def on_end(self, event: Any) -> None:
+        def on_end(self, event: Event) -> None:
             pass
 
-    with numba.core.event.install_listener("numba:compile", Announcer()), _no_collecting():
+    with events.install_listener("numba:compile", Announcer()), _no_collecting():
         try:
-            compiled.compile(signature)
+            _compile_or_load(compiled, function, signature)
         except OSError:  # With a signature, the kernel is there and only the cache failed.
             if not compiled.signatures:
                 raise
     compiled.disable_compile()
     return compiled
+
+
+def _compile_or_load(compiled: Dispatcher, function: Callable[..., Any], signature: object) -> None:
+    """A cached file that is damaged, as after a power cut, is removed and made again."""
+    from numba.core.errors import NumbaError
+
+    try:
+        compiled.compile(signature)
+    except (OSError, NumbaError):
+        raise
+    except Exception:  # Unpickling raises errors of every kind.
+        for file in Path(compiled.stats.cache_path or os.devnull).glob(
+            f"*{function.__qualname__}-*"
+        ):
+            file.unlink(missing_ok=True)
+        compiled.compile(signature)
 
 
 @contextlib.contextmanager
@@ -118,32 +146,17 @@ def _no_collecting() -> Iterator[None]:
             gc.enable()
 
 
-def _cache_for(numba: Any, function: Callable[..., Any]) -> Any:
+def _with_a_cache(numba: ModuleType, function: Callable[..., Any]) -> Dispatcher | None:
     """None where no folder can be written. One that another user has filled gets a sibling."""
+    from .decorators import as_kernel
+
     with contextlib.suppress(RuntimeError):
-        return _quick_cache(function)
+        return as_kernel(function, cache=True)
     if numba.config.CACHE_DIR and (folder := own_folder(numba.config.CACHE_DIR)):
         os.environ["NUMBA_CACHE_DIR"] = numba.config.CACHE_DIR = folder
         with contextlib.suppress(RuntimeError):
-            return _quick_cache(function)
+            return as_kernel(function, cache=True)
     return None
-
-
-def _quick_cache(function: Callable[..., Any]) -> Any:
-    """Numba's cache, less its first step, which imports the whole compiler and SciPy.
-
-    That would be a third of a short run. These kernels call none of Numba's run-time library, so
-    their machine code needs nothing from it.
-    """
-    from numba.core.caching import FunctionCache
-
-    class QuickCache(FunctionCache):
-        def load_overload(self, signature: Any, context: Any) -> Any:
-            with contextlib.suppress(PermissionError):  # Another user's files.
-                return super().load_overload(signature, context.subtarget(refresh=lambda: None))
-            return None
-
-    return QuickCache(function)
 
 
 @functools.cache

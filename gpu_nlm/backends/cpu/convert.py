@@ -6,7 +6,7 @@ channel. reference/convert.py has the arithmetic.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from ..reference.stabilisers import LEAST
 from .decorators import inlined
 from .rows import add_saturating, floats_at, read_row, write_row
 from .scratch import ROW_PIXELS, Limits, View
-from .vector import address, moved
+from .vector import Memory, address, moved
 
 FIELDS = 5
 PEDESTAL, UNIT, GAIN, OFFSET, WEIGHT = range(FIELDS)
@@ -79,7 +79,7 @@ def unbiased(kind: int, mean: float, gain: float, offset: float) -> float:
 
 @inlined
 def find_valid(
-    valid: Any, row: Any, pixels: View, mask: View, item: int, at: Row, numbers: Any
+    valid: Memory, row: Memory, pixels: View, mask: View, item: int, at: Row, numbers: Memory
 ) -> None:
     """`numbers` are the item's CHANNELs."""
     for i in range(at.size):

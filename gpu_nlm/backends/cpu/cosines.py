@@ -5,22 +5,27 @@ differences of mirrored pairs. The even half is again such a transform. These fu
 out in LLVM's terms for one length, which is that of a tuple.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
 from numba.core import types
+from numba.core.base import BaseContext
+from numba.core.types.containers import BaseTuple
+from numba.core.typing import Signature
 from numba.extending import intrinsic
 
-from .vector import LANES, ROW, call, row_pointer
+from .vector import LANES, ROW, Intrinsic, call, row_pointer
 
 
 class _Writer:
     """`places` say where in memory each number of the basis lies, repeated in every lane."""
 
-    def __init__(self, builder: Any, memory: Any, basis: Any) -> None:
+    def __init__(self, builder: ir.IRBuilder, memory: ir.Value, basis: ir.Value) -> None:
         self.builder, self.memory, self.basis = builder, memory, basis
 
-    def dot(self, places: np.ndarray, line: list[Any]) -> Any:
+    def dot(self, places: np.ndarray, line: list[ir.Value]) -> ir.Value:
         total = None
         for place, value in zip(places.tolist(), line, strict=True):
             at = self.builder.add(self.basis, self.basis.type(place))
@@ -31,7 +36,7 @@ class _Writer:
                 total = call(self.builder, f"llvm.fmuladd.v{LANES}f32", factor, value, total)
         return total
 
-    def forward(self, places: np.ndarray, line: list[Any]) -> list[Any]:
+    def forward(self, places: np.ndarray, line: list[ir.Value]) -> list[ir.Value]:
         if len(line) % 2:
             return [self.dot(row, line) for row in places]
         half, result = len(line) // 2, line.copy()
@@ -41,7 +46,7 @@ class _Writer:
         result[::2] = self.forward(places[::2, :half], sums)
         return result
 
-    def inverse(self, places: np.ndarray, line: list[Any]) -> list[Any]:
+    def inverse(self, places: np.ndarray, line: list[ir.Value]) -> list[ir.Value]:
         if len(line) % 2:
             return [self.dot(column, line) for column in places.T]
         half = len(line) // 2
@@ -52,8 +57,20 @@ class _Writer:
 
 def _in_place(method: Any) -> Any:
     @intrinsic
-    def transform(_: Any, memory: Any, start: Any, stride: Any, basis: Any, length: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+    def transform(
+        _: object,
+        memory: types.Type,
+        start: types.Type,
+        stride: types.Type,
+        basis: types.Type,
+        length: BaseTuple,
+    ) -> Intrinsic:
+        def generate(
+            context: BaseContext,
+            builder: ir.IRBuilder,
+            signature: Signature,
+            args: Sequence[ir.Value],
+        ) -> None:
             memory, start, stride, basis, _ = args
             size = len(length)
             indices = (builder.add(start, builder.mul(stride, stride.type(k))) for k in range(size))

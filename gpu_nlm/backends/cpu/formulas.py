@@ -2,18 +2,18 @@
 
 A formula takes runs, which are rows of (item, start, count), no scratch memory, and arrays with
 axes (item, channel, pixel). An operand that is absent has no channels. `k` has each item's
-strengths.
+parameters.
 """
 
 import math
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
 from ..actions import KNEE, TO_XYZ
 from .decorators import inlined
 from .tiles import mirrored
-from .vector import address
+from .vector import Memory, address
 
 Floats: TypeAlias = np.ndarray
 Operands: TypeAlias = tuple[Floats, ...]
@@ -22,7 +22,7 @@ ROWS_TO_XYZ, ROWS_TO_BGR = (tuple(map(tuple, m)) for m in (TO_XYZ, np.linalg.inv
 
 
 @inlined
-def line(planes: Floats, run: np.ndarray, channel: int) -> Any:
+def line(planes: Floats, run: np.ndarray, channel: int) -> Memory:
     """A pointer to one channel of a run. -1 is the last."""
     return address(planes[run[0], channel, run[1] :])
 
@@ -275,8 +275,8 @@ def blur(
                 inside[i] = inside[i] + taps[k] * moved[i] if k else taps[k] * moved[i]
         for outside in range(start, stop - (last - first)):
             at = outside if outside < first else outside + last - first
-            place, across = divmod(at, step)
+            place, within = divmod(at, step)
             total = np.float32(0)
             for k in range(len(taps)):
-                total += taps[k] * source[mirrored(place + k - radius, length) * step + across]
+                total += taps[k] * source[mirrored(place + k - radius, length) * step + within]
             out[at] = total

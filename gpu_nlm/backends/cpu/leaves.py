@@ -31,7 +31,7 @@ from .vector import (
 Y, X, NORM, SCALE, VALUES = range(5)
 
 
-class Source(NamedTuple):
+class PatchSource(NamedTuple):
     """What records are made from, as for cpu/trees.py."""
 
     image: Memory
@@ -41,7 +41,7 @@ class Source(NamedTuple):
     scale: Memory
     width: int
     pitch: int
-    across: int
+    row_length: int
     """A patch's width."""
     pixels: int
     samples: int
@@ -52,12 +52,12 @@ class Source(NamedTuple):
 
 
 @step
-def copy_record(s: Source, f: Weighting, pixel: int, record: Memory, apart: int) -> None:
+def copy_record(s: PatchSource, f: Weighting, pixel: int, record: Memory, apart: int) -> None:
     y, x = pixel // s.width, pixel % s.width
     corner, square = moved(s.image, y * s.pitch + x), 0.0
     # A row's last vector runs over into the next row's place, which is written later.
-    for row in range(0, s.size - s.samples if apart == 1 else 0, s.across):
-        for k in range(0, s.across, LANES):
+    for row in range(0, s.size - s.samples if apart == 1 else 0, s.row_length):
+        for k in range(0, s.row_length, LANES):
             samples = load_row(corner, s.steps[row] + k) * load_row(s.roots, row + k)
             store(record, s.samples + row + k, samples)
     for k in range(s.size - s.samples if apart > 1 else 0):
@@ -73,7 +73,7 @@ def copy_record(s: Source, f: Weighting, pixel: int, record: Memory, apart: int)
 
 
 @inlined
-def distances(s: Source, own: Memory, others: Memory) -> tuple[Vector, Vector]:
+def distances(s: PatchSource, own: Memory, others: Memory) -> tuple[Vector, Vector]:
     """A row for each of 2 * STRIP candidates. With fewer, each sum would wait for its last step."""
     sums, more = splat(0.0), splat(0.0)
     for k in range(s.samples, s.size):
@@ -89,8 +89,8 @@ def distances(s: Source, own: Memory, others: Memory) -> tuple[Vector, Vector]:
 
 @inlined
 def weigh(f: Weighting, locality: float, own: Memory, other: Memory, distance: Vector) -> Vector:
-    down, across = load_row(own, Y * LANES) - other[Y], load_row(own, X * LANES) - other[X]
-    away, scales = fma(down, down, across * across), load_row(own, SCALE * LANES) * other[SCALE]
+    dy, dx = load_row(own, Y * LANES) - other[Y], load_row(own, X * LANES) - other[X]
+    away, scales = fma(dy, dy, dx * dx), load_row(own, SCALE * LANES) * other[SCALE]
     exponent = fma(fma(away, locality, distance * scales * scales), f.gain, f.lift)
     weight = exp2(where_less(exponent, 0.0, exponent, 0.0), f.log2_cutoff)
     apart = magnitude(load_row(own, NORM * LANES) - other[NORM]) * scales
@@ -99,7 +99,13 @@ def weigh(f: Weighting, locality: float, own: Memory, other: Memory, distance: V
 
 @step
 def pull(
-    s: Source, f: Weighting, locality: float, own: Memory, others: Memory, count: int, pulls: Memory
+    s: PatchSource,
+    f: Weighting,
+    locality: float,
+    own: Memory,
+    others: Memory,
+    count: int,
+    pulls: Memory,
 ) -> None:
     """Leave each channel's change in `pulls`."""
     total, largest, channels = splat_row(0.0), splat_row(0.0), s.samples - VALUES
@@ -131,7 +137,7 @@ def filter_runs(
     scale: np.ndarray,
     change: np.ndarray,
     f: Weighting,
-    across: int,
+    row_length: int,
     prunes: bool,
     leaves: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
     locality: np.float32,
@@ -140,7 +146,7 @@ def filter_runs(
     (image, steps, roots), (pixels, homes, starts, candidates) = patches, leaves
     channels, height, width = values.shape
     samples, area = VALUES + channels, height * width
-    s = Source(
+    s = PatchSource(
         address(image),
         address(steps),
         address(roots),
@@ -148,7 +154,7 @@ def filter_runs(
         address(scale),
         width,
         image.shape[2],
-        across,
+        row_length,
         area,
         samples,
         samples + len(steps),

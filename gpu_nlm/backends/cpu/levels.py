@@ -1,14 +1,13 @@
 """From a coarse grid of noise levels to a map of sigma. reference/levels.py has the arithmetic."""
 
 import math
-from typing import Any
 
 import numpy as np
 
-from ..actions import APART, QUARTER, ROUGH, UNLIKE, WARY
+from ..actions import APART, BACKDROP_MARGIN, QUARTER, ROUGH, UNLIKE
 from .decorators import inlined
 from .tiles import mirrored
-from .vector import address
+from .vector import Memory, address
 
 
 @inlined
@@ -19,7 +18,9 @@ def ramp(value: float, ends: tuple[float, float]) -> float:
 @inlined
 def side(whole: float, calmest: float, lower: float, higher: float, backdrop: float) -> float:
     roughness = min(whole, QUARTER * calmest + 2 * lower)
-    return ramp((roughness - lower) / max(higher - lower, 1e-12) - WARY * backdrop, ROUGH)
+    return ramp(
+        (roughness - lower) / max(higher - lower, 1e-12) - BACKDROP_MARGIN * backdrop, ROUGH
+    )
 
 
 @inlined
@@ -31,15 +32,15 @@ def plainness(noisy: np.ndarray, item: int, z: int, y: int, x: int, roughness: f
         start, total, squares = ((item * channels + channel) * depth + z) * height, 0.0, 0.0
         for down in range(y - 3, y + 4):
             row = (start + mirrored(down, height)) * width
-            for across in range(x - 3, x + 4):
-                value = np.float64(data[row + mirrored(across, width)])
+            for column in range(x - 3, x + 4):
+                value = np.float64(data[row + mirrored(column, width)])
                 total, squares = total + value, squares + value * value
         variance += (squares - total * total / 49) / (48 * channels)
     return 1 - ramp(max(variance, roughness) / max(min(variance, roughness), 1e-12), UNLIKE)
 
 
 @inlined
-def note_column(kept: Any, noisy: np.ndarray, item: int, z: int, y: int, x: int) -> None:
+def note_column(kept: Memory, noisy: np.ndarray, item: int, z: int, y: int, x: int) -> None:
     """The squared mixed differences between columns x and x + 1, summed above y and below it."""
     _, channels, depth, height, width = noisy.shape
     data, left, right, at = address(noisy), mirrored(x, width), mirrored(x + 1, width), x & 7
@@ -48,13 +49,13 @@ def note_column(kept: Any, noisy: np.ndarray, item: int, z: int, y: int, x: int)
         start, above = ((item * channels + channel) * depth + z) * height, 0.0
         for k in range(7):
             row = (start + mirrored(y + k - 3, height)) * width
-            across = data[row + right] - data[row + left]
-            kept[k // 4 * 8 + at] += (across - above) ** 2 if k else 0.0
-            above = across
+            step = data[row + right] - data[row + left]
+            kept[k // 4 * 8 + at] += (step - above) ** 2 if k else 0.0
+            above = step
 
 
 @inlined
-def roughness_at(kept: Any, x: int, channels: int) -> tuple[float, float]:
+def roughness_at(kept: Memory, x: int, channels: int) -> tuple[float, float]:
     """That of all four quarters, and of the calmest."""
     calmest, whole = math.inf, 0.0
     for quarter in range(4):

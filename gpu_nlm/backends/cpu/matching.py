@@ -1,4 +1,4 @@
-"""Finds where a tile has moved to in another frame. reference/following.py defines it."""
+"""Finds where a tile has moved to in another frame. reference/compensation.py defines it."""
 
 import math
 from typing import NamedTuple
@@ -7,17 +7,17 @@ import numpy as np
 
 from .. import motion
 from ..motion import REGION
+from .compensation_layout import COSTS, OWN, THEIRS
 from .decorators import inlined, step
-from .following_layout import COSTS, OWN, THEIRS
 from .rows import floats_at
 from .scratch import PITCH, STRIP
 from .tiles import copy_row, mirrored
 from .vector import LANES, Memory, address, fma, load, moved, splat, summed
 
 
-class Tile(NamedTuple):
+class MotionTile(NamedTuple):
     frames: Memory
-    """The table that `following_layout.describe` makes."""
+    """The table that `compensation_layout.describe` makes."""
     item: int
     z: int
     # The corner of its region, in the whole image.
@@ -28,13 +28,13 @@ class Tile(NamedTuple):
 
 
 @inlined
-def channels_of(t: Tile, row: int) -> int:
+def channels_of(t: MotionTile, row: int) -> int:
     return t.frames[7 * row + 1]
 
 
 @step
 def copy_square(
-    m: Memory, t: Tile, row: int, channel: int, z: int, y: int, x: int, side: int
+    m: Memory, t: MotionTile, row: int, channel: int, z: int, y: int, x: int, side: int
 ) -> None:
     """To `m`, from one of the table's arrays, mirrored. y and x are in the whole image."""
     k = moved(t.frames, 7 * row)
@@ -76,7 +76,7 @@ def vertex(m: Memory, line: int, apart: int, best: int, count: int, scatter: flo
 
 @step
 def search(
-    m: Memory, t: Tile, z: int, level: int, y: int, x: int, radius: int, scatter: float
+    m: Memory, t: MotionTile, z: int, level: int, y: int, x: int, radius: int, scatter: float
 ) -> tuple[float, float, float]:
     """Around y and x, the least cost and where it is."""
     side, count = motion.COARSE_WINDOW if level else REGION, 2 * radius + 1
@@ -86,8 +86,10 @@ def search(
     share = 1 / (side * side * channels_of(t, level))
     for channel in range(channels_of(t, level)):
         copy_square(moved(m, OWN), t, level, channel, t.z, top, left, side)
-        down, across = top + y - radius, left + x - radius
-        copy_square(moved(m, THEIRS), t, level, channel, z, down, across, side + 2 * radius)
+        first_row, first_column = top + y - radius, left + x - radius
+        copy_square(
+            moved(m, THEIRS), t, level, channel, z, first_row, first_column, side + 2 * radius
+        )
         for dy in range(count):
             for dx in range(count):
                 gap = squared_gap(m, OWN, THEIRS + dy * PITCH + dx, side)
@@ -110,7 +112,7 @@ def search(
 
 @step
 def find_motion(
-    m: Memory, t: Tile, z: int, predicted_y: float, predicted_x: float, first: bool
+    m: Memory, t: MotionTile, z: int, predicted_y: float, predicted_x: float, first: bool
 ) -> tuple[float, float]:
     y, x = predicted_y, predicted_x
     for level in range(motion.LEVELS - 1, -1, -1):

@@ -1,14 +1,12 @@
 """Replaces lone pixels that lie far from all around them. reference/outliers.py defines it."""
 
-from typing import Any
-
 import numpy as np
 
 from .decorators import finite, inlined
 from .rows import floats_at
 from .scratch import ROW_PIXELS
 from .tiles import mirrored
-from .vector import address, moved
+from .vector import Memory, address, moved
 
 LINE = ROW_PIXELS + 2
 SHARES, LEAST = 3 * LINE, 4 * LINE
@@ -23,7 +21,7 @@ def second_of(a: float, b: float, c: float, d: float) -> tuple[float, float]:
 
 
 @inlined
-def second_largest(m: Any, sign: np.float32) -> float:
+def second_largest(m: Memory, sign: np.float32) -> float:
     """Of the eight neighbours, each times the sign."""
     upper = second_of(sign * m[0], sign * m[1], sign * m[2], sign * m[LINE])
     last = moved(m, 2 * LINE)
@@ -32,7 +30,7 @@ def second_largest(m: Any, sign: np.float32) -> float:
 
 
 @finite
-def judge_row(m: Any, means: Any, count: int, contrast: np.float32) -> None:
+def judge_row(m: Memory, means: Memory, count: int, contrast: np.float32) -> None:
     """Raises each of SHARES to this channel's, and gives the pixels' replacements."""
     one = np.float32(1)
     for x in range(count):
@@ -52,7 +50,7 @@ def despike_rows(
     result: np.ndarray,
     values: np.ndarray,
     scale: np.ndarray,
-    strengths: np.ndarray,
+    parameters: np.ndarray,
     group: int,
 ) -> None:
     """Tiles are as for loading. `group` channels are replaced together. `scale` may be empty."""
@@ -64,7 +62,7 @@ def despike_rows(
             row = (z * height + y) * width + left
             for x in range(count):
                 factor = address(scale)[item * plane + row + x] if scale.size else np.float32(1)
-                m[LEAST + x] = strengths[item, 0] / (factor * factor)
+                m[LEAST + x] = parameters[item, 0] / (factor * factor)
             for first in range(item * channels, (item + 1) * channels, group):
                 for x in range(count):
                     m[SHARES + x] = 0
@@ -77,7 +75,7 @@ def despike_rows(
                         for x in range(count):
                             line[x + 1] = pixels[left + x]
                     means = moved(address(result), own * plane + row)
-                    judge_row(m, means, count, strengths[item, 1])
+                    judge_row(m, means, count, parameters[item, 1])
                 for own in range(first, first + group):
                     pixels = moved(address(values), own * plane + row)
                     out = moved(address(result), own * plane + row)

@@ -4,22 +4,26 @@ Run i starts at corner[steps[i]], and is multiplied by the four factors from fac
 """
 
 import functools
-from typing import Any
+from collections.abc import Sequence
 
 from llvmlite import ir
 from numba.core import cgutils, types
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
 from numba.extending import intrinsic
+
+from .vector import Intrinsic
 
 _FLOATS, _DOUBLES = ir.VectorType(ir.FloatType(), 4), ir.VectorType(ir.DoubleType(), 4)
 
 
-def _doubles(builder: Any, pointer: Any, run: Any) -> Any:
+def _doubles(builder: ir.IRBuilder, pointer: ir.Value, run: ir.Value) -> ir.Value:
     return builder.bitcast(
         builder.gep(pointer, [builder.shl(run, run.type(2))]), _DOUBLES.as_pointer()
     )
 
 
-def _product(builder: Any, args: Any, run: Any) -> Any:
+def _product(builder: ir.IRBuilder, args: Sequence[ir.Value], run: ir.Value) -> ir.Value:
     corner, steps, factors = args[:3]
     first = builder.gep(corner, [builder.load(builder.gep(steps, [run]))])
     samples = builder.load(builder.bitcast(first, _FLOATS.as_pointer()), align=4, typ=_FLOATS)
@@ -28,8 +32,17 @@ def _product(builder: Any, args: Any, run: Any) -> Any:
 
 
 @intrinsic
-def copy_runs(_: Any, corner: Any, steps: Any, factors: Any, count: Any, target: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+def copy_runs(
+    _: object,
+    corner: types.Type,
+    steps: types.Type,
+    factors: types.Type,
+    count: types.Type,
+    target: types.Type,
+) -> Intrinsic:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> None:
         with cgutils.for_range(builder, args[3]) as loop:
             product = _product(builder, args, loop.index)
             builder.store(product, _doubles(builder, args[4], loop.index), align=8)
@@ -38,10 +51,14 @@ def copy_runs(_: Any, corner: Any, steps: Any, factors: Any, count: Any, target:
 
 
 @intrinsic
-def dot_runs(_: Any, corner: Any, steps: Any, factors: Any, count: Any) -> Any:
+def dot_runs(
+    _: object, corner: types.Type, steps: types.Type, factors: types.Type, count: types.Type
+) -> Intrinsic:
     """The sum of all the products."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         # Three sums take turns, so that none waits for the one before.
         sums = [cgutils.alloca_once_value(builder, _DOUBLES([0.0] * 4)) for _ in range(3)]
         with cgutils.for_range(builder, args[3]) as loop:

@@ -90,7 +90,7 @@ class Variant(NamedTuple):
 
     # For a common patch, its radii. Otherwise both are empty.
     deep: tuple[int, ...]
-    across: tuple[int, ...]
+    radius_x: tuple[int, ...]
     # These have one element, or none.
     patchwise: tuple[int, ...]
     prunes: tuple[int, ...]
@@ -155,8 +155,8 @@ def long_sign(source: np.dtype, target: np.dtype) -> bool | None:
 
 def variant(nlm: Filter, scaled: bool) -> Variant:
     common = nlm.is_box and nlm.patch_radius in ((0, 1, 1), (0, 2, 2), (0, 3, 3), (1, 1, 1))
-    depth, _, across = nlm.patch_radius if common else (0, 0, 0)
-    lengths = depth, across, nlm.patchwise, nlm.prunes, scaled, nlm.absolute
+    depth, _, radius_x = nlm.patch_radius if common else (0, 0, 0)
+    lengths = depth, radius_x, nlm.patchwise, nlm.prunes, scaled, nlm.absolute
     return Variant._make((0,) * length for length in lengths)
 
 
@@ -215,9 +215,9 @@ def keeps_weights(nlm: Filter) -> bool:
 
 def _kept_rows(nlm: Filter, together: bool) -> int:
     """As `sweeps.kept` lays them out: for each offset a strip, and the rows still needed above."""
-    _, down, across = nlm.search_radius
+    _, radius_y, radius_x = nlm.search_radius
     least = 2 * nlm.spread[1] + STRIP
-    return (across + 1) * (2 * sum(range(least, least + down + 1)) if together else least)
+    return (radius_x + 1) * (2 * sum(range(least, least + radius_y + 1)) if together else least)
 
 
 def allocate(nlm: Filter, scratch: Scratch) -> np.ndarray:

@@ -1,7 +1,5 @@
 """The arguments and the memory of the two kernels for cluster trees."""
 
-from typing import Any
-
 import numpy as np
 
 from ..actions import Filter
@@ -26,7 +24,7 @@ def _patches(guide: np.ndarray, nlm: Filter, run: int) -> tuple[np.ndarray, ...]
     return extended, steps.ravel()[::run].astype(np.int64), roots.ravel()
 
 
-def grow(nlm: Filter, strength: Any, guide: np.ndarray, blocks: np.ndarray) -> Leaves:
+def grow(nlm: Filter, strength: np.void, guide: np.ndarray, blocks: np.ndarray) -> Leaves:
     image, steps, roots = _patches(guide, nlm, 4)
     roots = np.append(roots, [strength["locality"] ** 0.5] * 2)
     count, largest = guide[0].size, int(np.diff(blocks.reshape(-1, 2, 2)).prod(1).max())

@@ -60,7 +60,7 @@ class Strip(NamedTuple):
     stop: int
 
 
-class Group(NamedTuple):
+class OffsetGroup(NamedTuple):
     """The weights of some neighbouring offsets, `step` apart."""
 
     first: int
@@ -76,8 +76,8 @@ class Group(NamedTuple):
 
 @inlined
 def patch_of(s: Scratch, f: Weighting, v: Variant) -> Patch:
-    if len(v.across):
-        return Patch(len(v.deep), len(v.across), len(v.across), True, len(v.absolute) > 0)
+    if len(v.radius_x):
+        return Patch(len(v.deep), len(v.radius_x), len(v.radius_x), True, len(v.absolute) > 0)
     return Patch(s.patch_z, s.patch_y, s.patch_x, f.box, len(v.absolute) > 0)
 
 
@@ -189,19 +189,19 @@ def shares_down(m: Memory, weights: int, totals: int, radius: int) -> Vector:
 
 
 @inlined
-def find_shares(m: Memory, s: Scratch, p: Patch, strip: Strip, target: int, across: bool) -> None:
-    """Sum w / Z down the patches that end in this strip, and maybe `across` them.
+def find_shares(m: Memory, s: Scratch, p: Patch, strip: Strip, target: int, along_x: bool) -> None:
+    """Sum w / Z down the patches that end in this strip, and maybe `along_x` them.
 
     That gives two blocks: one with the pixels' own Z, and one with their candidates'.
     """
     weights, totals = strip.weights - 2 * p.y * PITCH, s.totals + strip.at - 2 * p.y * PITCH
-    sums = s.sums if across else target
+    sums = s.sums if along_x else target
     for x in range(strip.start, strip.stop, LANES):
         own = shares_down(m, weights + x, totals + x, p.y)
         theirs = shares_down(m, weights + x, totals + strip.jump + x, p.y)
         store(m, sums + x, own)
         store(m, sums + BLOCK + x, theirs)
-    if across:
+    if along_x:
         for x in range(strip.start, strip.stop, LANES):
             for row in range(2 * STRIP):
                 at = x + row * PITCH
@@ -209,7 +209,7 @@ def find_shares(m: Memory, s: Scratch, p: Patch, strip: Strip, target: int, acro
 
 
 @inlined
-def add_totals(m: Memory, g: Group, totals: int, most: int) -> None:
+def add_totals(m: Memory, g: OffsetGroup, totals: int, most: int) -> None:
     """Add the weights to Z, and keep the largest."""
     for x in range(g.start, g.stop, LANES):
         total, largest, at = load(m, totals + x), load(m, most + x), g.first
@@ -224,7 +224,7 @@ def add_totals(m: Memory, g: Group, totals: int, most: int) -> None:
 
 @inlined
 def add_pulls(
-    m: Memory, g: Group, values: int, excess: int, radius: int, totalling: bool, totals: int
+    m: Memory, g: OffsetGroup, values: int, excess: int, radius: int, totalling: bool, totals: int
 ) -> None:
     """Add how far each pixel lies above its candidates, by the weights within `radius` across."""
     for x in range(g.start, g.stop, LANES):

@@ -212,10 +212,10 @@ def measure_bands(m: Memory, tables: Memory, first: int, second: int, index: int
                 product = load(m, first + v * BLOCK + u) * load(m, second + v * BLOCK + u)
                 store(m, HALF_DONE + u, fma(product, down[v], load(m, HALF_DONE + u)))
         for other in range(GRID):
-            across, total = moved(tables, 3 * AREA + other * SIDE), splat(0.0)
+            weights, total = moved(tables, 3 * AREA + other * SIDE), splat(0.0)
             for u in range(SIDE):
-                if across[u]:
-                    total = fma(load(m, HALF_DONE + u * LANES), across[u], total)
+                if weights[u]:
+                    total = fma(load(m, HALF_DONE + u * LANES), weights[u], total)
             store(m, statistic(index + band * GRID + other), total)
 
 
@@ -303,6 +303,6 @@ def survey_tiles(
             write(m, moved(floats, channel * record), pitch, count, 0, CROSS)
             # The channel before this one now has its next, and so has the last.
             for own in range(max(channel - 1, 0), channels if channel == channels - 1 else channel):
-                following = coefficients_of((own + 1) % channels)
-                measure_bands(m, table, coefficients_of(own), following, CROSS)
+                next_channel = coefficients_of((own + 1) % channels)
+                measure_bands(m, table, coefficients_of(own), next_channel, CROSS)
                 write(m, moved(floats, own * record), pitch, count, CROSS, CROSS + BANDS)

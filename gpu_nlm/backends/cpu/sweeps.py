@@ -18,7 +18,7 @@ import numpy as np
 from .decorators import inlined, step
 from .scratch import BLOCK, GROUP, PITCH, SHARED_GROUP, STRIP, Scratch, Variant, Weighting
 from .strips import (
-    Group,
+    OffsetGroup,
     Strip,
     add_pulls,
     add_totals,
@@ -74,11 +74,13 @@ def group_size(left: int, most: int) -> int:
 
 
 @inlined
-def group(q: Pairs, side: int, first: int, size: int, weights: int, step: int, x: tuple) -> Group:
+def group(
+    q: Pairs, side: int, first: int, size: int, weights: int, step: int, x: tuple
+) -> OffsetGroup:
     """Side 0 is the pixels. Side 1 is their candidates, whose weights lie dx to the left."""
     start, apart, sign = weights - side * first, step - side, 1 - 2 * side
     last, jump = start + (size - 1) * apart, sign * (q.down + first)
-    return Group(start, apart, last, jump, sign, x[0] & -LANES, x[1])
+    return OffsetGroup(start, apart, last, jump, sign, x[0] & -LANES, x[1])
 
 
 @inlined

@@ -3,14 +3,10 @@
 Numba's own thread pools are avoided: each is unsafe either across threads or across a fork.
 """
 
-import functools
-import math
-import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,8 +20,6 @@ TASK_PIXELS = 2**15
 LIGHT_TASK_PIXELS = 2**20
 """The same where a pixel takes a nanosecond or two, so that starting a thread can pay."""
 
-GROUPS, OWN_GROUP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
-
 
 class Work(NamedTuple):
     kernel: str
@@ -37,7 +31,7 @@ class Work(NamedTuple):
     task_pixels: int = LIGHT_TASK_PIXELS
 
 
-def share_out(threads: int, work: Work, *arguments: Any, tick: Tick = lambda _: None) -> None:
+def share_out(threads: int, work: Work, *arguments: object, tick: Tick = lambda _: None) -> None:
     """Call kernel(some tiles, a thread's scratch memory, *arguments) until all are done."""
     tiles, mine = work.tiles, threading.local()
     variant = tuple(map(_variant, arguments))
@@ -64,38 +58,8 @@ def share_out(threads: int, work: Work, *arguments: Any, tick: Tick = lambda _: 
         pool.shutdown(cancel_futures=True)
 
 
-def _variant(argument: Any) -> Any:
+def _variant(argument: object) -> Hashable:
     """What can differ in an argument's type from one call to the next."""
     if isinstance(argument, Variant):
         return argument
     return len(argument) if type(argument) is tuple else argument is None
-
-
-def available_cores() -> int:
-    """Those that the process may run on, or fewer if a container's quota allows less time."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return math.ceil(min(cores or 1, _quota()))
-
-
-@functools.cache
-def _quota() -> float:
-    """In cores: the least of this process's control group and those above it, in either version."""
-    folders = {GROUPS, GROUPS / "cpu"}
-    for _, controllers, name in (line.split(":", 2) for line in _text(OWN_GROUP).splitlines()):
-        if not controllers or "cpu" in controllers.split(","):
-            own = Path(name.lstrip("/"))
-            folders |= {
-                GROUPS / ("cpu" if controllers else "") / part for part in (own, *own.parents)
-            }
-    names = ("cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us")
-    limits = [" ".join(_text(folder / name) for name in names).split() for folder in folders]
-    return min(
-        (int(w[0]) / int(w[1]) for w in limits if len(w) == 2 and w[0].isdigit()), default=math.inf
-    )
-
-
-def _text(path: Path) -> str:
-    try:
-        return path.read_text()
-    except OSError:
-        return ""

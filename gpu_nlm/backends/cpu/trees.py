@@ -4,7 +4,7 @@ Patches are read from the image as they are needed. The members of the nodes tha
 stack, each node's owners before its guests.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,7 +33,7 @@ class Patches(NamedTuple):
     pitch: int
 
 
-class Work(NamedTuple):
+class TreeScratch(NamedTuple):
     sample: Memory
     """FITTED patches, and four more rows for sums of them."""
     margins: Memory
@@ -100,7 +100,7 @@ def second_seed(sample: Memory, count: int, size: int) -> int:
 
 @step
 def find_margins(
-    p: Patches, w: Work, members: Memory, owners: int, total: int, limit: float
+    p: Patches, w: TreeScratch, members: Memory, owners: int, total: int, limit: float
 ) -> bool:
     """False if all owners are within h of their mean."""
     size, stride = p.size, (owners + FITTED - 1) // FITTED
@@ -141,14 +141,14 @@ def find_margins(
 
 
 @inlined
-def digit(margin: float, shift: int) -> Any:
+def digit(margin: float, shift: int) -> np.int32:
     """A byte of an integer that has the margin's order."""
     bits = np.float32(margin + np.float32(0)).view(np.int32)
     return (bits ^ ((bits >> 31) | 2**31)) >> shift & 255
 
 
 @step
-def sort_places(w: Work, count: int, sign: float) -> None:
+def sort_places(w: TreeScratch, count: int, sign: float) -> None:
     """By their margins times `sign`, and stably. Comparing would mostly wait on wrong guesses."""
     factor = np.float32(sign)
     source, target, starts = w.places, moved(w.places, count), moved(w.places, 2 * count)
@@ -168,7 +168,7 @@ def sort_places(w: Work, count: int, sign: float) -> None:
 
 
 @step
-def first_of_second(w: Work, owners: int, total: int, natural: int) -> int:
+def first_of_second(w: TreeScratch, owners: int, total: int, natural: int) -> int:
     """If a child would be too small, move the cut to an owner and give that one's place."""
     least = int(owners * LEAST_SHARE) if owners * LEAST_SHARE > FEWEST else FEWEST
     if least <= natural <= owners - least:
@@ -185,7 +185,13 @@ def first_of_second(w: Work, owners: int, total: int, natural: int) -> int:
 
 @step
 def write_child(
-    w: Work, members: Memory, node: tuple, place: int, sign: float, overlap2: float, child: Memory
+    w: TreeScratch,
+    members: Memory,
+    node: tuple,
+    place: int,
+    sign: float,
+    overlap2: float,
+    child: Memory,
 ) -> tuple[int, int]:
     """The first child for a `sign` of 1, and the second for -1. It gives their owners and total."""
     (owners, total), owned, guests = node, 0, 0
@@ -208,7 +214,7 @@ def write_child(
 
 
 @step
-def split(p: Patches, w: Work, members: Memory, node: tuple, widths: tuple) -> tuple:
+def split(p: Patches, w: TreeScratch, members: Memory, node: tuple, widths: tuple) -> tuple:
     """Replace a node by its children, and give their owners and totals. All 0 for a leaf."""
     (owners, total), (radius2, overlap2) = node, widths
     if owners < 2 * FEWEST or not find_margins(p, w, members, owners, total, radius2):
@@ -245,7 +251,7 @@ def grow_trees(
     """
     image, steps, roots = patches
     p = Patches(address(image), address(steps), address(roots), len(roots), width, image.shape[2])
-    w = Work(address(floats[0]), address(floats[1]), address(lists[0]))
+    w = TreeScratch(address(floats[0]), address(floats[1]), address(lists[0]))
     stack, nodes = address(lists[1]), address(lists[2])
     pixels, homes, candidates = address(leaves[0]), address(leaves[1]), address(leaves[2])
     leaf, done, listed = 0, 0, 0

@@ -7,12 +7,15 @@ that holds many values at once is written row by row, or it would not fit 16 reg
 """
 
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeAlias
 
 from llvmlite import ir
 from numba.core import cgutils, types
+from numba.core.base import BaseContext
+from numba.core.datamodel.manager import DataModelManager
 from numba.core.types.misc import CPointer
+from numba.core.typing import Signature
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from . import compiling
@@ -21,6 +24,8 @@ from .scratch import PITCH, STRIP
 Memory: TypeAlias = Any
 """What `address` gives."""
 Vector: TypeAlias = Any
+Intrinsic: TypeAlias = tuple[Signature, Callable[..., object]] | None
+"""For some types of argument, a signature and what generates its code. None refuses them."""
 
 LANES = compiling.lanes()
 _AVX512 = LANES == compiling.register_lanes() == 16
@@ -39,11 +44,11 @@ _row, _block = _VectorType(1), _VectorType(STRIP)
 
 @register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, numba_type: Any) -> None:
+    def __init__(self, manager: DataModelManager, numba_type: _VectorType) -> None:
         super().__init__(manager, numba_type, ir.VectorType(ir.FloatType(), numba_type.lanes))
 
 
-def _kind(*arguments: Any) -> Any:
+def _kind(*arguments: types.Type) -> Any:
     """The type of vector among these types, if there is one."""
     return next((kind for kind in arguments if isinstance(kind, _VectorType)), None)
 
@@ -51,7 +56,9 @@ def _kind(*arguments: Any) -> Any:
 def _lanewise(emit: Callable[..., Any]) -> Callable[..., Any]:
     """Numba's code generator for `emit(builder, *vectors)`. A number is put in every lane."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         nothing = context.get_value_type(signature.return_type)(ir.Undefined)
         vectors = []
         for value, kind in zip(args, signature.args, strict=True):
@@ -65,7 +72,7 @@ def _lanewise(emit: Callable[..., Any]) -> Callable[..., Any]:
     return generate
 
 
-def call(builder: Any, name: str, *args: Any) -> Any:
+def call(builder: ir.IRBuilder, name: str, *args: ir.Value) -> ir.Value:
     """One of LLVM's intrinsics, whose result has the type of its first argument."""
     kind = ir.FunctionType(args[0].type, [arg.type for arg in args])
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
@@ -92,76 +99,84 @@ for _plain, _in_place, _emit in [
 
 
 @intrinsic
-def address(_: Any, array: Any) -> Any:
+def address(_: object, array: types.Array) -> Intrinsic:
     """A bare pointer to an array's data. Indexing it has no bounds check and no wrap-around."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         return context.make_array(array)(context, builder, args[0]).data
 
     return CPointer(array.dtype)(array), generate
 
 
 @intrinsic
-def moved(_: Any, pointer: Any, index: Any) -> Any:
+def moved(_: object, pointer: types.Type, index: types.Type) -> Intrinsic:
     """A pointer to the element at `index`."""
     return pointer(pointer, types.intp), lambda _, builder, __, args: builder.gep(args[0], args[1:])
 
 
-def row_pointer(builder: Any, pointer: Any, index: Any) -> Any:
+def row_pointer(builder: ir.IRBuilder, pointer: ir.Value, index: ir.Value) -> ir.Value:
     return builder.bitcast(builder.gep(pointer, [index]), ROW.as_pointer())
 
 
-def _row_pointers(builder: Any, pointer: Any, index: Any, below: Any = None) -> list[Any]:
+def _row_pointers(
+    builder: ir.IRBuilder, pointer: ir.Value, index: ir.Value, below: ir.Value | None = None
+) -> list[ir.Value]:
     first = builder.gep(pointer, [index])
     evens = [builder.gep(first, [index.type(row * PITCH)]) for row in range(0, STRIP, 2)]
     steps = index.type(0), index.type(PITCH) if below is None else below
     return [row_pointer(builder, even, step) for even in evens for step in steps]
 
 
-def _pick(builder: Any, a: Any, b: Any, lanes: Iterable[int]) -> Any:
+def _pick(builder: ir.IRBuilder, a: ir.Value, b: ir.Value, lanes: Iterable[int]) -> ir.Value:
     picked = list(lanes)
     return builder.shuffle_vector(a, b, ir.VectorType(_INT, len(picked))(picked))
 
 
-def _split(builder: Any, vector: Any) -> list[Any]:
+def _split(builder: ir.IRBuilder, vector: ir.Value) -> list[ir.Value]:
     starts = range(0, vector.type.count, LANES)
     return [_pick(builder, vector, vector, range(start, start + LANES)) for start in starts]
 
 
-def _joined(builder: Any, parts: list[Any]) -> Any:
+def _joined(builder: ir.IRBuilder, parts: list[ir.Value]) -> ir.Value:
     while len(parts) > 1:
         pairs = zip(parts[::2], parts[1::2], strict=True)
         parts = [_pick(builder, a, b, range(2 * a.type.count)) for a, b in pairs]
     return parts[0]
 
 
-def _load(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _load(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+) -> ir.Value:
     rows = _row_pointers(builder, *args)[: signature.return_type.lanes // LANES]
     return _joined(builder, [builder.load(row, align=4, typ=ROW) for row in rows])
 
 
 @intrinsic
-def load(_: Any, pointer: Any, index: Any) -> Any:
+def load(_: object, pointer: types.Type, index: types.Type) -> Intrinsic:
     """The block whose top left corner is at `index`."""
     return _block(pointer, types.intp), _load
 
 
 @intrinsic
-def load_pairs(_: Any, pointer: Any, index: Any, below: Any) -> Any:
+def load_pairs(_: object, pointer: types.Type, index: types.Type, below: types.Type) -> Intrinsic:
     """The same, but each odd row is read `below` floats after the even row above it."""
     return _block(pointer, types.intp, types.intp), _load
 
 
 @intrinsic
-def load_row(_: Any, pointer: Any, index: Any) -> Any:
+def load_row(_: object, pointer: types.Type, index: types.Type) -> Intrinsic:
     return _row(pointer, types.intp), _load
 
 
 @intrinsic
-def store(_: Any, pointer: Any, index: Any, value: Any) -> Any:
+def store(_: object, pointer: types.Type, index: types.Type, value: types.Type) -> Intrinsic:
     """A block or a row."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> None:
         targets = _row_pointers(builder, *args[:2])
         for row, target in zip(_split(builder, args[2]), targets, strict=False):
             builder.store(row, target, align=4)
@@ -170,35 +185,39 @@ def store(_: Any, pointer: Any, index: Any, value: Any) -> Any:
 
 
 @intrinsic
-def splat(_: Any, number: Any) -> Any:
+def splat(_: object, number: types.Type) -> Intrinsic:
     return _block(number), _lanewise(lambda builder, value: value)
 
 
 @intrinsic
-def splat_row(_: Any, number: Any) -> Any:
+def splat_row(_: object, number: types.Type) -> Intrinsic:
     return _row(number), _lanewise(lambda builder, value: value)
 
 
 @intrinsic
-def top_row(_: Any, block: Any) -> Any:
+def top_row(_: object, block: types.Type) -> Intrinsic:
     return _row(_block), lambda _, builder, __, args: _split(builder, args[0])[0]
 
 
 @intrinsic
-def pushed(_: Any, block: Any, row: Any) -> Any:
+def pushed(_: object, block: types.Type, row: types.Type) -> Intrinsic:
     """The block without its top row, and with a new one at the bottom. It costs nothing."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         return _joined(builder, [*_split(builder, args[0])[1:], args[1]])
 
     return _block(_block, _row), generate
 
 
 @intrinsic
-def summed(_: Any, block: Any) -> Any:
+def summed(_: object, block: types.Type) -> Intrinsic:
     """All its lanes."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         vector = args[0]
         while (half := vector.type.count // 2) > 0:
             parts = (_pick(builder, vector, vector, range(at, at + half)) for at in (0, half))
@@ -209,33 +228,37 @@ def summed(_: Any, block: Any) -> Any:
 
 
 @intrinsic
-def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
+def fma(_: object, a: types.Type, b: types.Type, c: types.Type) -> Intrinsic:
     """a * b + c, in one instruction where the processor has one."""
     return _kind(a, b, c)(a, b, c), _lanewise(_llvm("fmuladd"))
 
 
 @intrinsic
-def sqrt(_: Any, a: Any) -> Any:
+def sqrt(_: object, a: types.Type) -> Intrinsic:
     return a(a), _lanewise(_llvm("sqrt"))
 
 
 @intrinsic
-def magnitude(_: Any, a: Any) -> Any:
+def magnitude(_: object, a: types.Type) -> Intrinsic:
     return a(a), _lanewise(_llvm("fabs"))
 
 
 @intrinsic
-def where_less(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+def where_less(
+    _: object, a: types.Type, b: types.Type, then: types.Type, otherwise: types.Type
+) -> Intrinsic:
     """`then` in the lanes where a < b. LLVM turns this into min, max or a mask where it can."""
 
-    def emit(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    def emit(
+        builder: ir.IRBuilder, a: ir.Value, b: ir.Value, then: ir.Value, otherwise: ir.Value
+    ) -> ir.Value:
         return builder.select(builder.fcmp_ordered("<", a, b), then, otherwise)
 
     return _kind(a, b, then, otherwise)(a, b, then, otherwise), _lanewise(emit)
 
 
 @intrinsic
-def between(_: Any, row: Any, two_on: Any) -> Any:
+def between(_: object, row: types.Type, two_on: types.Type) -> Intrinsic:
     """From a row and the one that starts two floats on in memory, the one that starts in between.
 
     It is one shuffle within 128 bits, which costs less than a load that straddles cache lines.
@@ -244,7 +267,9 @@ def between(_: Any, row: Any, two_on: Any) -> Any:
     return _row(_row, _row), lambda _, builder, __, args: _pick(builder, args[0], args[1], lanes)
 
 
-def _avx512(builder: Any, name: str, vectors: list[Any], *options: Any) -> Any:
+def _avx512(
+    builder: ir.IRBuilder, name: str, vectors: list[ir.Value], *options: ir.Value
+) -> ir.Value:
     """One instruction a row, for what takes several in portable form."""
     unmasked = ROW(None), ir.IntType(16)(-1), _INT(4)
     results = [
@@ -255,10 +280,10 @@ def _avx512(builder: Any, name: str, vectors: list[Any], *options: Any) -> Any:
 
 
 @intrinsic
-def fraction(_: Any, x: Any) -> Any:
+def fraction(_: object, x: types.Type) -> Intrinsic:
     """x - floor(x)."""
 
-    def emit(builder: Any, x: Any) -> Any:
+    def emit(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
         if _AVX512:
             return _avx512(builder, "reduce", [x], _INT(9))
         return builder.fsub(x, _llvm("floor")(builder, x))
@@ -267,10 +292,10 @@ def fraction(_: Any, x: Any) -> Any:
 
 
 @intrinsic
-def scale(_: Any, value: Any, x: Any) -> Any:
+def scale(_: object, value: types.Type, x: types.Type) -> Intrinsic:
     """value * 2^floor(x), where that is a normal number."""
 
-    def emit(builder: Any, value: Any, x: Any) -> Any:
+    def emit(builder: ir.IRBuilder, value: ir.Value, x: ir.Value) -> ir.Value:
         if _AVX512:
             return _avx512(builder, "scalef", [value, x])
         ints = ir.VectorType(_INT, x.type.count)

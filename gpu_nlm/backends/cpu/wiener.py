@@ -14,7 +14,7 @@ from .decorators import inlined, step, vectorised
 from .rows import ints_at
 from .tiles import TINY, mirrored
 from .vector import LANES, Memory, address, fma, load_row, moved, splat_row, store, where_less
-from .wiener_layout import Layout
+from .wiener_layout import WienerLayout
 
 
 class Form(NamedTuple):
@@ -35,7 +35,7 @@ class Cells(NamedTuple):
 
 
 @inlined
-def place(s: Layout, form: Form, c: Cells, z: int, y: int, x: int) -> Any:
+def place(s: WienerLayout, form: Form, c: Cells, z: int, y: int, x: int) -> Any:
     """Of a pixel, counted from the first cell's corner. Unsigned, the divisions are cheaper."""
     depth, size = np.uint32(len(form.deep)), np.uint32(len(form.wide))
     u, v, w = np.uint32(x), np.uint32(y), np.uint32(z)
@@ -50,7 +50,7 @@ def place(s: Layout, form: Form, c: Cells, z: int, y: int, x: int) -> Any:
 
 @step
 def copy_in(
-    m: Memory, s: Layout, form: Form, c: Cells, source: np.ndarray, plane: int, corner: tuple
+    m: Memory, s: WienerLayout, form: Form, c: Cells, source: np.ndarray, plane: int, corner: tuple
 ) -> None:
     _, depth, height, width = source.shape
     size = len(form.wide)
@@ -66,7 +66,9 @@ def copy_in(
 
 
 @step
-def transformed(m: Memory, s: Layout, form: Form, places: Memory, source: int, work: int) -> None:
+def transformed(
+    m: Memory, s: WienerLayout, form: Form, places: Memory, source: int, work: int
+) -> None:
     depth, size = len(form.deep), len(form.wide)
     row, area = size * LANES, size * size * LANES
     for line in range(depth * size):
@@ -80,7 +82,9 @@ def transformed(m: Memory, s: Layout, form: Form, places: Memory, source: int, w
 
 
 @inlined
-def find_energies(m: Memory, s: Layout, form: Form, inverse_noise: Memory, scale: Memory) -> None:
+def find_energies(
+    m: Memory, s: WienerLayout, form: Form, inverse_noise: Memory, scale: Memory
+) -> None:
     """A row of zeros stays between one slice and the next, and before the first."""
     size = len(form.wide)
     for line in range(len(form.deep) * size):
@@ -98,7 +102,7 @@ def column_of_three(m: Memory, at: int, pitch: int) -> Memory:
 
 
 @inlined
-def shrink(m: Memory, s: Layout, form: Form) -> Memory:
+def shrink(m: Memory, s: WienerLayout, form: Form) -> Memory:
     """Leave what is to be removed of the values' coefficients. Gives the sum of shares squared."""
     size, power = len(form.wide), 1 << len(form.sharp)
     # Within these bounds no power of the ratio is denormal or infinite.
@@ -126,7 +130,9 @@ def shrink(m: Memory, s: Layout, form: Form) -> Memory:
 
 
 @inlined
-def add_back(m: Memory, s: Layout, form: Form, places: Memory, cell: int, weight: Memory) -> None:
+def add_back(
+    m: Memory, s: WienerLayout, form: Form, places: Memory, cell: int, weight: Memory
+) -> None:
     depth, size = len(form.deep), len(form.wide)
     row, area = size * LANES, size * size * LANES
     for line in range(s.work, s.work + area if depth > 1 else s.work, LANES):
@@ -144,7 +150,7 @@ def add_back(m: Memory, s: Layout, form: Form, places: Memory, cell: int, weight
 
 @step
 def copy_out(
-    m: Memory, s: Layout, form: Form, c: Cells, change: np.ndarray, tile: Memory, inset: tuple
+    m: Memory, s: WienerLayout, form: Form, c: Cells, change: np.ndarray, tile: Memory, inset: tuple
 ) -> None:
     _, depth, height, width = change.shape
     for z in range(tile[4]):
@@ -167,7 +173,7 @@ def shrink_tiles(
     channels: int,
     shifts: np.ndarray,
     origin: tuple[int, int, int],
-    s: Layout,
+    s: WienerLayout,
     deep: tuple,
     wide: tuple,
     sharp: tuple,

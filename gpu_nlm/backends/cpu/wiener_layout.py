@@ -14,7 +14,7 @@ FLAT_TILE, DEEP_TILE = (1, 256, 256), (32, 64, 64)
 """Patches overhang a tile, so larger ones waste less work, but fall out of the cache."""
 
 
-class Layout(NamedTuple):
+class WienerLayout(NamedTuple):
     """Where each part lies in a thread's one array of floats."""
 
     phase: int
@@ -38,7 +38,7 @@ class Layout(NamedTuple):
 
 def for_wiener(
     wiener: Wiener, shape: tuple[int, ...], shared: bool, scaled: bool
-) -> tuple[np.ndarray, Layout]:
+) -> tuple[np.ndarray, WienerLayout]:
     """`shape` is the planes, and their depth, height and width."""
     planes, *sides = shape
     largest = DEEP_TILE if wiener.solid else FLAT_TILE
@@ -54,13 +54,13 @@ def for_wiener(
     sizes = [wiener.size**2 * LINE, *[pixels * LINE] * 4]
     sizes.append((pixels + (wiener.depth + 1) * wiener.size) * LINE)
     sizes += [count * pixels * phase for count in (1, int(not shared), int(scaled), 1, 1)]
-    layout = Layout(phase, *itertools.accumulate(sizes, initial=0))
+    layout = WienerLayout(phase, *itertools.accumulate(sizes, initial=0))
     if shared:
         layout = layout._replace(guide=layout.values, guide_work=layout.work)
     return cut(planes, tuple(sides), tuple(steps)), layout if scaled else layout._replace(scale=0)
 
 
-def allocate(wiener: Wiener, layout: Layout) -> np.ndarray:
+def allocate(wiener: Wiener, layout: WienerLayout) -> np.ndarray:
     from .vector import LANES
 
     memory = aligned(layout.size)

@@ -1,30 +1,33 @@
 """The `cuda` back end: launches the kernels in kernels/ through CuPy."""
 
+from __future__ import annotations
+
 import functools
 import os
 import sys
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from types import ModuleType
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ..actions import (
     APART,
+    BACKDROP_MARGIN,
     QUARTER,
     ROUGH,
     UNLIKE,
-    WARY,
     Action,
     Blur,
     Conversion,
     Despike,
     Filter,
-    Follow,
     Formula,
     Level,
     Load,
+    MotionCompensate,
     Store,
     Tree,
     Wiener,
@@ -36,14 +39,16 @@ from ..interface import (
     Array,
     Backend,
     BackendError,
+    DeviceArray,
     Leaves,
     Place,
     Planes,
     Tick,
+    as_device,
     warn_once,
 )
 from ..reference import Reference
-from . import arguments, following, launches, lending, looking, machine, startup, tiles
+from . import arguments, compensation, context, launches, machine, reductions, startup, tiles
 from .arguments import (
     DESPIKING,
     LEVELLING,
@@ -60,6 +65,9 @@ from .arguments import (
 )
 from .launches import Launch, Reads
 from .sources import source
+
+if TYPE_CHECKING:
+    from cupy import RawKernel
 
 T = TypeVar("T")
 
@@ -118,10 +126,10 @@ class Cuda(Backend):
         return f"cuda (device {self.device}" + (f", {gpu.name})" if gpu and gpu.name else ")")
 
     def load(
-        self, load: Load, strengths: np.ndarray, place: Place, pixels: Array, mask: Array | None
+        self, load: Load, parameters: np.ndarray, place: Place, pixels: Array, mask: Array | None
     ) -> Array:
         conversion, shape = load.conversion, (place.count(pixels), *pixels.shape[2:])
-        table = _conversion(conversion, strengths, place, is_wide(pixels.dtype))
+        table = _conversion(conversion, parameters, place, is_wide(pixels.dtype))
         mask_type = None if mask is None else mask.dtype
         launch = launches.for_load(conversion, real_of(table), pixels.dtype, load.holes, mask_type)
         planes = self._planes(shape, len(conversion.channels) + int(load.holes))
@@ -132,11 +140,11 @@ class Cuda(Backend):
         return planes
 
     def store(
-        self, store: Store, strengths: np.ndarray, place: Place, target: Array, *reads: Any
+        self, store: Store, parameters: np.ndarray, place: Place, target: Array, *reads: Any
     ) -> None:
         pixels, valid = reads[0], reads[-1]
         wide = is_wide(pixels.dtype) or is_wide(target.dtype)
-        table = _conversion(store.conversion, strengths, place, wide)
+        table = _conversion(store.conversion, parameters, place, wide)
         launch = launches.for_store(store.conversion, real_of(table), pixels.dtype, target.dtype)
         part = (place.count(pixels), *target.shape[2:])
         whole, strides = (part[0], *pixels.shape[2:]), (strides_of(pixels), strides_of(target))
@@ -144,39 +152,39 @@ class Cuda(Backend):
         self.launch(launch, part, storing, table.common, self._uploaded(table), *reads, target)
 
     def filter(
-        self, nlm: Filter, strengths: np.ndarray, place: Place, planes: Planes, tick: Tick
+        self, nlm: Filter, parameters: np.ndarray, place: Place, planes: Planes, tick: Tick
     ) -> Array:
         reads = Reads.of(tuple(map(channels_of, planes)), planes.values is planes.guide)
         steps = launches.for_filter(nlm, reads, self.limits)
         if steps[-1].file == "direct.cu":
             warn_once(_too_large(nlm))
-        return self._filter(steps, nlm, strengths, planes)
+        return self._filter(steps, nlm, parameters, planes)
 
-    def grow(self, nlm: Filter, strength: Any, guide: np.ndarray, blocks: np.ndarray) -> Leaves:
+    def grow(self, nlm: Filter, strength: np.void, guide: np.ndarray, blocks: np.ndarray) -> Leaves:
         try:
             return Cpu.grow(nlm, strength, guide, blocks)
         except BackendError:  # There is no Numba.
             return Reference.grow(nlm, strength, guide, blocks)
 
     def filter_leaves(
-        self, nlm: Filter, strengths: np.ndarray, planes: Planes, leaves: Leaves
+        self, nlm: Filter, parameters: np.ndarray, planes: Planes, leaves: Leaves
     ) -> Array:
         more = {name: self.fetch(array) for name, array in vars(leaves).items()}
-        more["locality"] = np.float32(strengths["locality"][0] * planes.guide.shape[1])
-        return self._filter(launches.for_leaves(nlm), nlm, strengths, planes, **more)
+        more["locality"] = np.float32(parameters["locality"][0] * planes.guide.shape[1])
+        return self._filter(launches.for_leaves(nlm), nlm, parameters, planes, **more)
 
     def _filter(
         self,
         steps: tuple[Launch, ...],
         nlm: Filter,
-        strengths: np.ndarray,
+        parameters: np.ndarray,
         planes: Planes,
-        **more: Any,
+        **more: object,
     ) -> Array:
         items, guide_channels, *sides = planes.guide.shape
         shape, value_channels = (items, *sides), planes.values.shape[1]
         problem = arguments.problem(nlm, planes.guide.shape, value_channels)
-        table = arguments.weighting(strengths, nlm, guide_channels)
+        table = arguments.weighting(parameters, nlm, guide_channels)
         named = {"table": self._uploaded(table), "common": table.common, **planes._asdict(), **more}
         for launch in steps:
             *read, written = launch.arguments
@@ -185,11 +193,11 @@ class Cuda(Backend):
             named[written] = result
         return named["change"]
 
-    def shrink(self, wiener: Wiener, strengths: np.ndarray, place: Place, planes: Planes) -> Array:
+    def shrink(self, wiener: Wiener, parameters: np.ndarray, place: Place, planes: Planes) -> Array:
         launch = launches.for_wiener(
             wiener, planes.values is not planes.guide, planes.scale is not None, self.limits
         )
-        shape, table = _channels_as_items(planes.values), arguments.spectra(strengths)
+        shape, table = _channels_as_items(planes.values), arguments.spectra(parameters)
         bank = arguments.bank(wiener, planes.values.shape[1], place.origin)
         change = self.empty(planes.values.shape, np.float32)
         rows = self._uploaded(table)
@@ -206,18 +214,20 @@ class Cuda(Backend):
         return result
 
     def despike(
-        self, despike: Despike, strengths: np.ndarray, values: Array, scale: Array | None
+        self, despike: Despike, parameters: np.ndarray, values: Array, scale: Array | None
     ) -> Array:
-        shape, table = (len(values), *values.shape[2:]), arguments.numbers(strengths)
+        shape, table = (len(values), *values.shape[2:]), arguments.numbers(parameters)
         despiking = struct(DESPIKING, *shape, values.shape[1], despike.together)
         rows, result = self._uploaded(table), self.empty(values.shape, np.float32)
         self.launch(launches.DESPIKE, shape, despiking, rows, table.common, values, scale, result)
         return result
 
-    def apply(self, formula: Formula, strengths: np.ndarray, place: Place, *operands: Any) -> Array:
+    def apply(
+        self, formula: Formula, parameters: np.ndarray, place: Place, *operands: Any
+    ) -> Array:
         shape = (len(operands[0]), *operands[0].shape[2:])
         arrays = [*operands, *[None] * (6 - len(operands)), self._planes(shape, formula.channels)]
-        table = arguments.numbers(strengths)
+        table = arguments.numbers(parameters)
         self.launch(
             launches.for_formula(formula.name),
             shape,
@@ -229,27 +239,27 @@ class Cuda(Backend):
         )
         return arrays[-1]
 
-    def level(self, level: Level, strengths: np.ndarray, place: Place, noisy: Array) -> Array:
-        shape, by_item = (len(noisy), *noisy.shape[2:]), len(strengths) > 1
-        where = place.origin, level.extent, strengths.shape[1:4]
-        limits = APART, ROUGH, UNLIKE, QUARTER, WARY
+    def level(self, level: Level, parameters: np.ndarray, place: Place, noisy: Array) -> Array:
+        shape, by_item = (len(noisy), *noisy.shape[2:]), len(parameters) > 1
+        where = place.origin, level.extent, parameters.shape[1:4]
+        limits = APART, ROUGH, UNLIKE, QUARTER, BACKDROP_MARGIN
         levelling = struct(LEVELLING, *shape, noisy.shape[1], by_item, *where, *limits)
-        grid, sigma = self.bytes_of(strengths.astype(np.float32)), self._planes(shape, 1)
+        grid, sigma = self.bytes_of(parameters.astype(np.float32)), self._planes(shape, 1)
         self.launch(launches.LEVELS, shape, levelling, grid, noisy, sigma)
         return sigma
 
-    follow = following.follow
-    survey = looking.survey
-    extremes = looking.extremes
+    motion_compensate = compensation.motion_compensate
+    survey = reductions.survey
+    extremes = reductions.extremes
 
-    def empty(self, shape: tuple[int, ...], dtype: Any) -> Array:
+    def empty(self, shape: tuple[int, ...], dtype: DTypeLike) -> DeviceArray:
         return self.xp.ndarray(shape, dtype)
 
     def bytes_of(self, table: np.ndarray) -> Array:
         """On the device. CuPy copies through a pinned buffer of its own, so nothing waits."""
         return self.xp.asarray(table.ravel().view(np.uint8))
 
-    def launch(self, launch: Launch, shape: tuple[int, ...], *values: Any) -> None:
+    def launch(self, launch: Launch, shape: tuple[int, ...], *values: object) -> None:
         """`shape` is the items, depth, height and width that its tiles cover."""
         kernel, grid = _kernel(self.xp, self.device, launch), (launch.blocks(*shape),)
         kernel(grid, (launch.threads,), values, shared_mem=launch.shared_bytes)
@@ -272,16 +282,16 @@ class Cuda(Backend):
             return [launch.kernel for launch in steps]
         if isinstance(action, Tree):
             return [launch.kernel for launch in launches.for_leaves(action.nlm)]
-        if isinstance(action, Follow):
-            return following.KERNELS
+        if isinstance(action, MotionCompensate):
+            return compensation.KERNELS
         return [_SINGLE_KERNELS[type(action)]]
 
     def budget(self, wanted: int) -> int:
         if wanted <= SMALL_CALL:
             return wanted
-        return min(wanted, int(0.8 * lending.free_bytes(self.xp, self.device)))
+        return min(wanted, int(0.8 * context.free_bytes(self.xp, self.device)))
 
-    def active(self) -> AbstractContextManager[Any]:
+    def active(self) -> AbstractContextManager[object]:
         return self.xp.cuda.Device(self.device)
 
     def owns(self, array: Array) -> bool:
@@ -308,7 +318,7 @@ class Cuda(Backend):
             uploaded if distinct.size == array.size else self.xp.broadcast_to(uploaded, array.shape)
         )
 
-    def empty_like(self, array: Array, dtype: np.dtype) -> Array:
+    def empty_like(self, array: Array, dtype: np.dtype) -> DeviceArray:
         return self.xp.empty_like(array, self.held_as(dtype))
 
     def deliver(self, target: Array, result: Array) -> None:
@@ -318,9 +328,9 @@ class Cuda(Backend):
         order = memory_order(result)
         target, result = target.transpose(order), result.transpose(order)
         if target.flags.c_contiguous and target.dtype == result.dtype:
-            result.get(out=target)
+            as_device(result).get(out=target)
         else:
-            target[...] = result.get()
+            target[...] = as_device(result).get()
 
     def _start(self) -> launches.Device:
         count = self.xp.cuda.runtime.getDeviceCount()
@@ -372,7 +382,7 @@ def _once(key: int | None, attempt: Callable[[], T]) -> T:
 
 
 @functools.cache
-def _kernel(xp: ModuleType, device: int, launch: Launch) -> Any:
+def _kernel(xp: ModuleType, device: int, launch: Launch) -> RawKernel:
     """Kept for each device, since the shared-memory limit is set on the current one only."""
     kernel = xp.RawKernel(source(launch.file), launch.kernel, options=launch.options)
     if launch.shared_bytes > 48 * 1024:
@@ -381,10 +391,10 @@ def _kernel(xp: ModuleType, device: int, launch: Launch) -> Any:
 
 
 def _conversion(
-    conversion: Conversion, strengths: np.ndarray, place: Place, wide: bool
+    conversion: Conversion, parameters: np.ndarray, place: Place, wide: bool
 ) -> arguments.Table:
     items = None if place.items is None else place.items.astype(np.int64).tobytes()
-    return arguments.conversion(strengths, conversion, items, wide)
+    return arguments.conversion(parameters, conversion, items, wide)
 
 
 def _too_large(nlm: Filter) -> str:

@@ -5,7 +5,7 @@ launch does.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -89,7 +89,7 @@ LEVELLING = np.dtype(
 DESPIKING = np.dtype([*_SHAPE, ("channels", "i4"), ("together", "i4")])
 HALVING = np.dtype([*_SHAPE, ("top", "i4"), ("left", "i4")])
 EXTENT = np.dtype([(name, "i4") for name in ("height", "width", "top", "left")])
-FOLLOWING = np.dtype(
+COMPENSATION = np.dtype(
     [
         *_SHAPE,
         *((name, "i4") for name in ("clip_depth", "first", "reach")),
@@ -123,7 +123,7 @@ CONVERSION = {real: _conversion_type(real) for real in ("float32", "float64")}
 
 
 class Table(NamedTuple):
-    """Strengths as a kernel takes them."""
+    """Parameters as a kernel takes them."""
 
     common: np.ndarray
     rows: np.ndarray | None
@@ -136,12 +136,12 @@ def _by_value(one: np.ndarray) -> np.ndarray:
 
 
 @functools.lru_cache(1024)
-def struct(dtype: np.dtype, *fields: Any) -> np.ndarray:
+def struct(dtype: np.dtype, *fields: object) -> np.ndarray:
     return _by_value(np.array([fields], dtype))
 
 
-def following(fields: tuple[int, ...], levels: list[tuple[int, int, int, int]]) -> np.ndarray:
-    return _by_value(np.array([(*fields, levels)], FOLLOWING))
+def compensation(fields: tuple[int, ...], levels: list[tuple[int, int, int, int]]) -> np.ndarray:
+    return _by_value(np.array([(*fields, levels)], COMPENSATION))
 
 
 @functools.lru_cache(256)
@@ -171,17 +171,17 @@ def bell(blur: Blur) -> np.ndarray:
 
 
 def _remembered(pack: Callable[..., Table]) -> Callable[..., Table]:
-    """Remembers what `pack(strengths, *more)` gives for small tables of strengths."""
+    """Remembers what `pack(parameters, *more)` gives for small tables of parameters."""
 
     @functools.lru_cache(512)
-    def recall(raw: bytes, dtype: np.dtype, shape: tuple[int, ...], *more: Any) -> Table:
+    def recall(raw: bytes, dtype: np.dtype, shape: tuple[int, ...], *more: Hashable) -> Table:
         return pack(np.frombuffer(raw, dtype).reshape(shape), *more)
 
     @functools.wraps(pack)
-    def packed(strengths: np.ndarray, *more: Any) -> Table:
-        if strengths.nbytes > 2**14:
-            return pack(strengths, *more)
-        return recall(strengths.tobytes(), strengths.dtype, strengths.shape, *more)
+    def packed(parameters: np.ndarray, *more: Hashable) -> Table:
+        if parameters.nbytes > 2**14:
+            return pack(parameters, *more)
+        return recall(parameters.tobytes(), parameters.dtype, parameters.shape, *more)
 
     return packed
 
@@ -192,14 +192,14 @@ def _table(floats: np.ndarray, dtype: np.dtype) -> Table:
 
 
 @_remembered
-def weighting(strengths: np.ndarray, nlm: Filter, guide_channels: int) -> Table:
-    return _table(exponents(nlm, strengths, guide_channels), WEIGHTING)
+def weighting(parameters: np.ndarray, nlm: Filter, guide_channels: int) -> Table:
+    return _table(exponents(nlm, parameters, guide_channels), WEIGHTING)
 
 
 @_remembered
-def spectra(strengths: np.ndarray) -> Table:
-    size, common = strengths.shape[-1], np.zeros(1, SPECTRA)
-    inverse = (1 / strengths).astype(np.float32).reshape(-1, size, size)
+def spectra(parameters: np.ndarray) -> Table:
+    size, common = parameters.shape[-1], np.zeros(1, SPECTRA)
+    inverse = (1 / parameters).astype(np.float32).reshape(-1, size, size)
     common["count"] = len(inverse)
     if len(inverse) > SPECTRA["common"].shape[0]:
         return Table(_by_value(common), inverse)
@@ -208,20 +208,22 @@ def spectra(strengths: np.ndarray) -> Table:
 
 
 @_remembered
-def numbers(strengths: np.ndarray) -> Table:
-    return _table(strengths, NUMBERS)
+def numbers(parameters: np.ndarray) -> Table:
+    return _table(parameters, NUMBERS)
 
 
 @_remembered
-def conversion(strengths: np.ndarray, action: Conversion, items: bytes | None, wide: bool) -> Table:
+def conversion(
+    parameters: np.ndarray, action: Conversion, items: bytes | None, wide: bool
+) -> Table:
     """`items` holds int64s. It is float64 where the pixels are `wide`, or a unit is extreme."""
-    count, channels = strengths.shape
-    units = strengths["unit"]
+    count, channels = parameters.shape
+    units = parameters["unit"]
     narrow = not wide and units.min() > 1e-30 and units.max() < 1e30
     common = np.zeros(1, CONVERSION["float32" if narrow else "float64"])
     rows = np.zeros((count, channels), common["common"].dtype)
-    for name in strengths.dtype.names or ():
-        rows[name] = strengths[name]
+    for name in parameters.dtype.names or ():
+        rows[name] = parameters[name]
     rows["per_unit"] = 1 / units
     rows["plane"] = action.planes_of(channels)
     rows["item"] = (np.arange(count) if items is None else np.frombuffer(items, np.int64))[:, None]

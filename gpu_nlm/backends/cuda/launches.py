@@ -160,11 +160,11 @@ def for_leaves(nlm: Filter) -> tuple[Launch, ...]:
 
 
 @functools.cache
-def for_following() -> Launch:
+def for_compensation() -> Launch:
     numbers = {name: value for name, value in vars(motion).items() if name.isupper()}
     options = _options(**{n: f"{v}f" if isinstance(v, float) else v for n, v in numbers.items()})
     area, tile = motion.REGION**2, (motion.TILE, motion.TILE)
-    return Launch("follow.cu", "follow_tiles", (), options, tile, area // 4, 4 * area)
+    return Launch("compensation.cu", "compensate_tiles", (), options, tile, area // 4, 4 * area)
 
 
 @functools.cache
@@ -214,8 +214,10 @@ def _tiled(sweep: Sweep, tile: Tile, arguments: tuple[str, ...]) -> Launch:
 def _streamed(sweep: Sweep, kept: tuple[int, int], arguments: tuple[str, ...]) -> Launch:
     window = 2 * sweep.search[1] + 1
     chunk = math.ceil(window / math.ceil(window / tiles.STREAMED_CHUNK))
-    _, down, across = sweep.patch
-    options = _options(SWEEP=sweep.kind, BOX=sweep.box, PATCH_Y=down, PATCH_X=across, CHUNK=chunk)
+    _, patch_y, patch_x = sweep.patch
+    options = _options(
+        SWEEP=sweep.kind, BOX=sweep.box, PATCH_Y=patch_y, PATCH_X=patch_x, CHUNK=chunk
+    )
     area = tiles.STREAMED_SIDE**2
     return Launch("streamed.cu", "streamed_sweep", arguments, options, kept, area // 4, 4 * area)
 

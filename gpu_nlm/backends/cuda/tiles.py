@@ -117,10 +117,10 @@ def _instructions(sweep: Sweep, rows: int, columns: int) -> float:
     A shuffle counts double, as the hardware issues them at a quarter of arithmetic's rate.
     """
     guide, values, weights, pulls = _cells(sweep, rows)
-    across = 2.5 + 6 * sweep.patch[2] / columns
-    column = 3 * guide + 2 * values + pulls + weights * (7 + across + 4 * _side_planes(sweep))
+    row_sums = 2.5 + 6 * sweep.patch[2] / columns
+    column = 3 * guide + 2 * values + pulls + weights * (7 + row_sums + 4 * _side_planes(sweep))
     if sweep.kind == "PATCHWISE":
-        column += rows * (2.5 + across)
+        column += rows * (2.5 + row_sums)
     return (columns * column + 25) / (rows * (LANES * columns - 2 * margins(sweep)[1]))
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..actions import CENTER_FLOOR, Action, Filter
 from ..interface import Backend, Place, Planes, Tick
-from . import convert, following, formulas, leaves, levels, outliers, survey, trees, wiener
+from . import compensation, convert, formulas, leaves, levels, outliers, survey, trees, wiener
 from .patches import blur, by_item, mirror, patch_sum, shifted
 
 
@@ -16,13 +16,13 @@ class Reference(Backend):
     real = np.float64
 
     def filter(
-        self, nlm: Filter, strengths: np.ndarray, place: Place, planes: Planes, tick: Tick
+        self, nlm: Filter, parameters: np.ndarray, place: Place, planes: Planes, tick: Tick
     ) -> np.ndarray:
         # Z(p) is the sum of the weights in p's window, the centre's included.
         total = largest = np.zeros(())
-        for _, weight in weights(nlm, strengths, planes, lambda done: tick(done / 2)):
+        for _, weight in weights(nlm, parameters, planes, lambda done: tick(done / 2)):
             total, largest = total + weight, np.maximum(largest, weight)
-        center = np.maximum(by_item(strengths)["center"], CENTER_FLOOR)
+        center = np.maximum(by_item(parameters)["center"], CENTER_FLOOR)
         total = total + (np.maximum(largest, center) if nlm.center_is_max else center)
 
         # Each candidate pulls a pixel towards itself by its share of Z. Patchwise, that share is
@@ -30,7 +30,7 @@ class Reference(Backend):
         box = [np.full(2 * radius + 1, 1 / (2 * radius + 1)) for radius in nlm.spread]
         extended = mirror(planes.values, nlm.search_radius)
         change = np.zeros_like(planes.values)
-        for offset, weight in weights(nlm, strengths, planes, lambda done: tick(0.5 + done / 2)):
+        for offset, weight in weights(nlm, parameters, planes, lambda done: tick(0.5 + done / 2)):
             candidate = shifted(extended, nlm.search_radius, offset)
             change += patch_sum(weight / total, box) * (candidate - planes.values)
         return change
@@ -39,7 +39,7 @@ class Reference(Backend):
     store = staticmethod(convert.store)
     grow = staticmethod(trees.grow)
     filter_leaves = staticmethod(leaves.filter_leaves)
-    follow = staticmethod(following.follow)
+    motion_compensate = staticmethod(compensation.motion_compensate)
     shrink = staticmethod(wiener.shrink)
     blur = staticmethod(blur)
     despike = staticmethod(outliers.despike)
@@ -52,10 +52,10 @@ class Reference(Backend):
 
 
 def weights(
-    nlm: Filter, strengths: np.ndarray, planes: Planes, tick: Tick
+    nlm: Filter, parameters: np.ndarray, planes: Planes, tick: Tick
 ) -> Iterator[tuple[tuple[int, ...], np.ndarray]]:
     """For each offset o but the centre, w(p, p + o) at every p in the image and its spread."""
-    taps, window, s = nlm.taps(), nlm.search_radius, by_item(strengths)
+    taps, window, s = nlm.taps(), nlm.search_radius, by_item(parameters)
     extended = mirror(planes.guide, nlm.halo)
     norm = np.sqrt(patch_sum(((extended + s["pedestal"]) ** 2).mean(1, keepdims=True), taps))
     if planes.scale is None:

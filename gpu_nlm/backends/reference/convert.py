@@ -10,10 +10,10 @@ from . import stabilisers
 
 
 def load(
-    load: Load, strengths: np.ndarray, place: Place, pixels: np.ndarray, mask: np.ndarray | None
+    load: Load, parameters: np.ndarray, place: Place, pixels: np.ndarray, mask: np.ndarray | None
 ) -> np.ndarray:
     conversion, items = load.conversion, _items(place)
-    s = strengths[:, conversion.channels, None, None, None]
+    s = parameters[:, conversion.channels, None, None, None]
     planes = _scaled(pixels[items][:, conversion.channels], s)
     planes = s["weight"] * stabilisers.forward(
         conversion.stabiliser, planes, s["gain"], s["offset"]
@@ -23,20 +23,20 @@ def load(
     if load.holes:
         # One bad channel makes the whole pixel a hole.
         valid = np.isfinite(pixels[items]) & (True if mask is None else mask[items] != 0)
-        valid = (valid | (strengths["weight"] == 0)[..., None, None, None]).all(1, keepdims=True)
+        valid = (valid | (parameters["weight"] == 0)[..., None, None, None]).all(1, keepdims=True)
         planes = np.concatenate([planes * valid, valid], 1)
     return np.ascontiguousarray(planes)
 
 
 def store(
-    store: Store, strengths: np.ndarray, place: Place, target: np.ndarray, *reads: Any
+    store: Store, parameters: np.ndarray, place: Place, target: np.ndarray, *reads: Any
 ) -> None:
     sides = zip(place.corner, target.shape[2:], strict=True)
     part = (..., *(slice(start, start + size) for start, size in sides))
     cut: list[Any] = [array if array is None else array[part] for array in reads]
     pixels, change, loaded, valid = cut
     conversion, pixels = store.conversion, pixels[_items(place)]
-    s = strengths[:, conversion.channels, None, None, None]
+    s = parameters[:, conversion.channels, None, None, None]
 
     added = np.zeros(pixels.shape)
     if conversion.channels:
@@ -56,7 +56,7 @@ def store(
     target[_items(place)] = _rounded_sum(pixels, added, target.dtype.newbyteorder("="))
 
 
-def _items(place: Place) -> Any:
+def _items(place: Place) -> slice | np.ndarray:
     return slice(None) if place.items is None else place.items
 
 

@@ -1,4 +1,4 @@
-"""The arithmetic between a method's stages. `k` holds an item's three strengths."""
+"""The arithmetic between a method's stages. `k` holds an item's three parameters."""
 
 from typing import Any, TypeAlias
 
@@ -11,8 +11,8 @@ from .patches import by_item
 Numbers: TypeAlias = list[np.ndarray]
 
 
-def apply(formula: Formula, strengths: np.ndarray, place: Place, *operands: Any) -> np.ndarray:
-    k = [by_item(column) for column in strengths.T]
+def apply(formula: Formula, parameters: np.ndarray, place: Place, *operands: Any) -> np.ndarray:
+    k = [by_item(column) for column in parameters.T]
     more = (place.origin,) if formula.name == "probe" else ()
     return np.ascontiguousarray(_BY_NAME[formula.name](k, *operands, *more))
 
@@ -81,15 +81,15 @@ def spare(k: Numbers, change: np.ndarray, sigma: np.ndarray, scale: np.ndarray) 
     return change * np.fmin(own * (1 + k[0]) / (own + k[0]), 1)
 
 
-def rescale(k: Numbers, followed: np.ndarray, scale: np.ndarray | None) -> np.ndarray:
-    """The `scale` for the noise that `Follow` has left, where the share k[0] of it stands still."""
-    return (k[0] + (1 - k[0]) * followed[:, -1:]) ** -0.25 * (1 if scale is None else scale)
+def rescale(k: Numbers, compensated: np.ndarray, scale: np.ndarray | None) -> np.ndarray:
+    """The `scale` for the noise that averaging frames has left. The share k[0] stands still."""
+    return (k[0] + (1 - k[0]) * compensated[:, -1:]) ** -0.25 * (1 if scale is None else scale)
 
 
 def restore(
-    k: Numbers, followed: np.ndarray, blurred: np.ndarray, scale: np.ndarray | None
+    k: Numbers, compensated: np.ndarray, blurred: np.ndarray, scale: np.ndarray | None
 ) -> np.ndarray:
-    """Undoes `Follow` where its change, blurred, is more than noise: it was taking something away.
+    """Undoes `MotionCompensate` where its change, blurred, is more than noise.
 
     That starts where the mean square of the other frames' pull is k[0], and is complete at k[1].
     Their share of the result is about 1 less the root of the variance that is left.
@@ -97,7 +97,7 @@ def restore(
     squares = (blurred[:, :-1] ** 2).mean(1, keepdims=True) * (1 if scale is None else scale**4)
     squares /= (1 - np.sqrt(blurred[:, -1:])) ** 2 + k[2]
     kept = ((k[1] - squares) / (k[1] - k[0])).clip(0, 1)
-    return np.concatenate([kept * followed[:, :-1], 1 - kept**2 * (1 - followed[:, -1:])], 1)
+    return np.concatenate([kept * compensated[:, :-1], 1 - kept**2 * (1 - compensated[:, -1:])], 1)
 
 
 def protect(

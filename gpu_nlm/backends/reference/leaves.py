@@ -8,8 +8,10 @@ from ..interface import Leaves, Planes
 from .patches import mirror
 
 
-def filter_leaves(nlm: Filter, strengths: np.ndarray, planes: Planes, leaves: Leaves) -> np.ndarray:
-    guide, values, (s,) = planes.guide, planes.values, strengths
+def filter_leaves(
+    nlm: Filter, parameters: np.ndarray, planes: Planes, leaves: Leaves
+) -> np.ndarray:
+    guide, values, (s,) = planes.guide, planes.values, parameters
     _, taps_y, taps_x = nlm.taps()
     g = np.outer(taps_y, taps_x) / guide.shape[1]
     extended = mirror(guide, nlm.patch_radius)[0, :, 0] + s["pedestal"]

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from ..actions import APART, QUARTER, ROUGH, UNLIKE, WARY, Level
+from ..actions import APART, BACKDROP_MARGIN, QUARTER, ROUGH, UNLIKE, Level
 from ..interface import Place
 from .patches import mirror, patch_sum
 
 
-def level(level: Level, strengths: np.ndarray, place: Place, noisy: np.ndarray) -> np.ndarray:
-    axes = zip(noisy.shape[2:], place.origin, strengths.shape[1:4], level.extent, strict=True)
+def level(level: Level, parameters: np.ndarray, place: Place, noisy: np.ndarray) -> np.ndarray:
+    axes = zip(noisy.shape[2:], place.origin, parameters.shape[1:4], level.extent, strict=True)
     cells = np.ix_(*((np.arange(size) + at) * count // whole for size, at, count, whole in axes))
-    own, least, most, backdrop = np.moveaxis(strengths[:, None, *cells], -1, 0)
+    own, least, most, backdrop = np.moveaxis(parameters[:, None, *cells], -1, 0)
 
     padded = mirror(noisy, level.halo)
     mixed = np.diff(np.diff(padded, axis=3), axis=4) / 2
@@ -29,7 +29,7 @@ def level(level: Level, strengths: np.ndarray, place: Place, noisy: np.ndarray) 
         """0 for the lower variance and 1 for the higher."""
         roughness = np.minimum(whole, QUARTER * calmest + 2 * lower)
         share = (roughness - lower) / np.fmax(higher - lower, 1e-12)
-        return plain * np.interp(share - WARY * backdrop, ROUGH, (0, 1))
+        return plain * np.interp(share - BACKDROP_MARGIN * backdrop, ROUGH, (0, 1))
 
     # A rise is slow to start, since texture is rough too, and a quiet cell is to stay unharmed.
     up = side(own, most)

@@ -9,14 +9,14 @@ from .patches import by_item, mirror, shifted
 
 
 def despike(
-    despike: Despike, strengths: np.ndarray, values: np.ndarray, scale: np.ndarray | None
+    despike: Despike, parameters: np.ndarray, values: np.ndarray, scale: np.ndarray | None
 ) -> np.ndarray:
     padded = mirror(values, despike.halo)
     offsets = [o for o in itertools.product([0], (-1, 0, 1), (-1, 0, 1)) if any(o)]
     around = np.sort([shifted(padded, despike.halo, offset) for offset in offsets], 0)
     low, high = around[1], around[-2]
-    least = by_item(strengths[:, 0]) / (1 if scale is None else scale**2)
-    limit = least + by_item(strengths[:, 1]) * (high - low)
+    least = by_item(parameters[:, 0]) / (1 if scale is None else scale**2)
+    limit = least + by_item(parameters[:, 1]) * (high - low)
     share = (4 * (np.maximum(values - high, low - values) / limit - 1)).clip(0, 1)
     if despike.together:
         share = share.max(1, keepdims=True)

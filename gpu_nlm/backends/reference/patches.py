@@ -7,9 +7,9 @@ import numpy as np
 from ..actions import Blur
 
 
-def by_item(strengths: np.ndarray) -> np.ndarray:
+def by_item(parameters: np.ndarray) -> np.ndarray:
     """A table with a number for each item, shaped to broadcast against planes."""
-    return strengths.reshape(-1, 1, 1, 1, 1)
+    return parameters.reshape(-1, 1, 1, 1, 1)
 
 
 def mirror(planes: np.ndarray, margin: Sequence[int]) -> np.ndarray:

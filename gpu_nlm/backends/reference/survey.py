@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from ..statistics import BANDS, GRID, PERIODS, TIE, TILE, Survey, Surveyed, tables
+from ..statistics import BANDS, GRID, PERIODS, TIE, TILE, Survey, SurveyResult, tables
 
 PIXELS = (-2, -1)
 
 
 def survey(
     survey: Survey, places: np.ndarray, pixels: np.ndarray, mask: np.ndarray | None, finite: bool
-) -> Surveyed:
+) -> SurveyResult:
     tiles = np.zeros((len(pixels), len(places), pixels.shape[1]), TILE)
     for item, found in enumerate(tiles):
         own_mask = None if mask is None else mask[item]
@@ -19,7 +19,7 @@ def survey(
             others[:, [0, 2]] += others[:, 4:]
             values[apart] -= _values(survey, others, pixels[item], own_mask)
         _measure(survey, values, found)
-    return Surveyed(tiles, not finite or all_finite(pixels))
+    return SurveyResult(tiles, not finite or all_finite(pixels))
 
 
 def all_finite(pixels: np.ndarray) -> bool:
@@ -29,8 +29,8 @@ def all_finite(pixels: np.ndarray) -> bool:
 def cut(survey: Survey, places: np.ndarray, pixels: np.ndarray) -> np.ndarray:
     """The tiles of one item, with axes (place, channel, y, x)."""
     z, y, x, step = places.T[:4, :, None, None]
-    down, across = np.ogrid[: survey.tall, : survey.wide]
-    return pixels[:, z, y + step * down, x + step * across].swapaxes(0, 1)
+    along_y, along_x = np.ogrid[: survey.tall, : survey.wide]
+    return pixels[:, z, y + step * along_y, x + step * along_x].swapaxes(0, 1)
 
 
 def _values(
@@ -59,12 +59,12 @@ def _measure(survey: Survey, values: np.ndarray, found: np.ndarray) -> None:
         for y in range(0, survey.tall - rows + 1, 4)
         for x in range(0, survey.wide - columns + 1, 4)
     ]
-    down, across, bands_down, bands_across = tables(survey)
-    coefficients = np.zeros((*varies.shape, len(down), len(across)))
-    coefficients[varies] = down[:, : survey.tall] @ tile @ across[:, : survey.wide].T
+    along_y, along_x, bands_y, bands_x = tables(survey)
+    coefficients = np.zeros((*varies.shape, len(along_y), len(along_x)))
+    coefficients[varies] = along_y[:, : survey.tall] @ tile @ along_x[:, : survey.wide].T
     coefficients[..., 0, 0] = 0
     for name, other in (("power", coefficients), ("cross", np.roll(coefficients, -1, 1))):
-        by_band = bands_down[:GRID] @ (coefficients * other) @ bands_across[:GRID].T
+        by_band = bands_y[:GRID] @ (coefficients * other) @ bands_x[:GRID].T
         found[name] = by_band.reshape(*varies.shape, BANDS)
     both_ways = tile, tile.swapaxes(1, 2)
     measured = {

@@ -5,7 +5,6 @@ almost never decides that, so every back end finds the same leaves.
 """
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -29,7 +28,7 @@ HELD_FLOATS = 2**20
 """No more floats of patches than this are copied out at once."""
 
 
-def grow(nlm: Filter, strength: Any, guide: np.ndarray, blocks: np.ndarray) -> Leaves:
+def grow(nlm: Filter, strength: np.void, guide: np.ndarray, blocks: np.ndarray) -> Leaves:
     patches, owners, candidates = _Patches(guide, nlm, strength["locality"]), [], []
     for top, bottom, left, right in blocks:
         pixels = np.add.outer(np.arange(top, bottom) * patches.width, np.arange(left, right))
@@ -43,7 +42,7 @@ def grow(nlm: Filter, strength: Any, guide: np.ndarray, blocks: np.ndarray) -> L
     return Leaves(np.concatenate(owners), homes, starts, np.concatenate(candidates))
 
 
-def squared_widths(strength: Any) -> tuple[float, float]:
+def squared_widths(strength: np.void) -> tuple[float, float]:
     """Of a leaf and the overlap. The paper's weight is exp(-d^2 / 2h^2): its h^2 is half ours."""
     return float(strength["h"] ** 2 / 2), float(strength["overlap"] ** 2)
 

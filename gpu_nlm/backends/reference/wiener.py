@@ -9,11 +9,11 @@ from ..actions import ROUNDING, Radii, Wiener, cosines
 from ..interface import Place, Planes
 
 
-def shrink(wiener: Wiener, strengths: np.ndarray, place: Place, planes: Planes) -> np.ndarray:
+def shrink(wiener: Wiener, parameters: np.ndarray, place: Place, planes: Planes) -> np.ndarray:
     shape, sides = np.array(wiener.shape), np.array(planes.values.shape[2:])
     bases = [cosines(length) for length in wiener.shape]
     taper = functools.reduce(np.multiply.outer, map(wiener.taper, wiener.shape))
-    noise = strengths[:, :, None, None, None, None]
+    noise = parameters[:, :, None, None, None, None]
     removed, weights = np.zeros((2, *planes.values.shape))
     for shift in wiener.offsets():
         before = (place.origin - shift) % shape

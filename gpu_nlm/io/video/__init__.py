@@ -40,11 +40,12 @@ def check_target(path: Path, encoding: Encoding) -> None:
     if path.suffix.lower() in MUXERS:
         need("av", "video", f"Writing {path.suffix}")
     elif encoding != Encoding():
-        raise FileError("Y4M is not encoded, so --codec and --crf do not apply.")
+        raise FileError("Y4M is not encoded, so `codec` and `crf` do not apply.")
 
 
 @contextlib.contextmanager
-def reading(path: Path, most_pixels: float) -> Iterator[Clip]:
+def reading(path: Path, most_pixels: float, device: int | None = None) -> Iterator[Clip]:
+    """It is decoded on that CUDA device where PyAV can, and otherwise in software."""
     if path == STANDARD:
         yield y4m.read(_unbuffered(sys.stdin), most_pixels)
         return
@@ -59,23 +60,32 @@ def reading(path: Path, most_pixels: float) -> Iterator[Clip]:
     need("av", "video", "A video other than Y4M")
     from . import decoding
 
-    with decoding.opened(path, most_pixels) as clip:
+    with decoding.opened(path.absolute(), most_pixels, device) as clip:
         yield clip
 
 
 @contextlib.contextmanager
-def writing(clip: Clip, path: Path, encoding: Encoding) -> Iterator[Callable[[Frame], None]]:
+def writing(
+    clip: Clip, path: Path, encoding: Encoding, overwrite: bool = True
+) -> Iterator[Callable[[Frame], None]]:
     """A function to call with each frame. A file appears only if the block ends well."""
     try:
         if muxer := MUXERS.get(path.suffix.lower()):
             from . import muxing
 
-            with replacing(path) as file, muxing.writing(clip, file, muxer, encoding) as write:
+            with (
+                replacing(path, overwrite) as file,
+                muxing.writing(clip, file, muxer, encoding) as write,
+            ):
                 yield write
         elif path == STANDARD:
             yield y4m.writer(clip, _unbuffered(sys.stdout))
         else:
-            with path.open("wb", buffering=0) if is_pipe(path) else replacing(path) as stream:
+            with (
+                path.open("wb", buffering=0)
+                if is_pipe(path)
+                else replacing(path, overwrite) as stream
+            ):
                 yield y4m.writer(clip, stream)
     except BrokenPipeError:
         raise

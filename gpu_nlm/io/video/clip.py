@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..picture import Record
+
 SUBSAMPLING = {
     "444": (1, 1),
     "440": (2, 1),
@@ -86,6 +88,8 @@ class Clip:
     """A `decoding.Source`, unless it is Y4M."""
     encoded_as: str = "Y4M"
     """What the writer chose."""
+    record: Record | None = None
+    """How it was made. It is to be set before the first frame is written."""
     notes: list[str] = field(default_factory=list)
 
     def note(self, text: str) -> None:

@@ -3,13 +3,18 @@
 import contextlib
 import itertools
 import re
-from collections.abc import Iterator
+import threading
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
 import av
+from av.codec.hwaccel import HWAccel
+from av.container import InputContainer
+from av.stream import Stream as AvStream
+from av.video import VideoFrame, VideoStream
 
 from ..picture import FileError, check_size
 from . import pixels, traits
@@ -19,14 +24,23 @@ from .y4m import USUAL_RATE
 DAMAGE = re.compile("prematurely|partial file|invalid as first byte|exceeds|Invalid length")
 """What demuxers log, and only log, as they pass over what they cannot read."""
 
+EXACT = ("h264", "hevc", "vp9", "av1")
+"""Their standards fix every decoded pixel."""
+GPU_FORMATS = ("yuv420p", "yuv420p10le")
+
+Decoded = tuple[VideoFrame, list[av.Packet]]
+"""A frame, with the other streams' packets up to the next, or up to the end."""
+
+_logging = threading.Lock()
+
 
 @dataclass(frozen=True)
 class Source:
     """What a writer needs of the file beside its frames."""
 
-    container: Any
-    stream: Any
-    first: Any
+    container: InputContainer
+    stream: VideoStream
+    first: VideoFrame
     """Frame, as it was decoded."""
     opening: bytes
     """The start of the stream, where an encoder lists its settings."""
@@ -35,7 +49,7 @@ class Source:
     traits: dict[str, Any]
 
     @property
-    def others(self) -> list[Any]:
+    def others(self) -> list[AvStream]:
         return [stream for stream in self.container.streams if stream is not self.stream]
 
     def beyond_y4m(self) -> list[str]:
@@ -45,17 +59,21 @@ class Source:
 
 
 @contextlib.contextmanager
-def opened(path: Path, most_pixels: float) -> Iterator[Clip]:
+def opened(path: Path, most_pixels: float, device: int | None) -> Iterator[Clip]:
     with _refusing():
         times, opening = _survey(path, most_pixels)
         container = _open(path, most_pixels)
-    with container:
-        stream = _main_stream(container)
-        decoded = _decoded(container, stream)
+    with contextlib.ExitStack() as stack:
+        stream = _main_stream(stack.enter_context(container))
+        decoded = stack.enter_context(contextlib.closing(_decoded(container, stream)))
         start = next(decoded, None)
         if start is None:
             raise FileError("it is truncated or corrupt: it holds no frame.")
         first = start[0]
+        if device is not None and _suits_a_gpu(stream, first):
+            on_gpu = _on_gpu(stack, path, most_pixels, device, first.format.name)
+            if on_gpu is not None:
+                container, stream, start, decoded = on_gpu
         if (samples := pixels.samples_of(first.format)) is None:
             raise FileError(f"its pixel format, {first.format.name}, is not supported.")
         rate = stream.guessed_rate or stream.average_rate or USUAL_RATE
@@ -78,13 +96,33 @@ def opened(path: Path, most_pixels: float) -> Iterator[Clip]:
         yield clip
 
 
-def _open(path: Path, most_pixels: float) -> Any:
+def _suits_a_gpu(stream: VideoStream, first: VideoFrame) -> bool:
+    """Where its decoder gives the very same pixels, and the frames carry nothing else."""
+    is_plain = not (first.interlaced_frame or stream.metadata.get("alpha_mode"))
+    return is_plain and stream.codec.canonical_name in EXACT and first.format.name in GPU_FORMATS
+
+
+def _on_gpu(
+    stack: contextlib.ExitStack, path: Path, most_pixels: float, device: int, format: str
+) -> tuple[InputContainer, VideoStream, Decoded, Generator[Decoded, None, None]] | None:
+    """The file opened again, with its first frame and the rest. None if that fails in any way."""
+    with contextlib.suppress(av.FFmpegError, FileError, RuntimeError, ValueError, StopIteration):
+        accelerator = HWAccel("cuda", str(device), allow_software_fallback=False)
+        container = stack.enter_context(_open(path, most_pixels, accelerator))
+        stream = _main_stream(container)
+        decoded = stack.enter_context(contextlib.closing(_decoded(container, stream)))
+        planar = ((frame.reformat(format=format), packets) for frame, packets in decoded)
+        return container, stream, next(planar), planar
+    return None
+
+
+def _open(path: Path, most_pixels: float, accelerator: HWAccel | None = None) -> InputContainer:
     # Opening decodes a frame. A playlist could name other hosts.
     options = {"max_pixels": str(int(min(most_pixels, 2**31 - 1))), "protocol_whitelist": "file"}
-    return av.open(f"file:{path}", options=options, metadata_errors="replace")
+    return av.open(f"file:{path}", options=options, metadata_errors="replace", hwaccel=accelerator)
 
 
-def _main_stream(container: Any) -> Any:
+def _main_stream(container: InputContainer) -> VideoStream:
     cover = av.stream.Disposition.attached_pic
     streams = [stream for stream in container.streams.video if not stream.disposition & cover]
     if not streams:
@@ -130,15 +168,16 @@ def _survey(path: Path, most_pixels: float) -> tuple[list[Fraction | None], byte
 
 @contextlib.contextmanager
 def _logged() -> Iterator[list[tuple[int, str, str]]]:
-    """Only while no codec has threads, which could deadlock on their way into Python."""
-    level = av.logging.get_level()
-    av.logging.set_level(av.logging.ERROR)
-    av.logging.set_skip_repeated(False)
-    try:
-        with av.logging.Capture() as log:
-            yield log
-    finally:
-        av.logging.set_level(level)
+    """FFmpeg has one log for the whole process, so one file at a time has it."""
+    with _logging:
+        level = av.logging.get_level()
+        av.logging.set_level(av.logging.ERROR)
+        av.logging.set_skip_repeated(False)
+        try:
+            with av.logging.Capture() as log:
+                yield log
+        finally:
+            av.logging.set_level(level)
 
 
 def _is_even(times: list[Fraction | None], rate: Fraction) -> bool:
@@ -146,8 +185,7 @@ def _is_even(times: list[Fraction | None], rate: Fraction) -> bool:
     return all(abs((time - known[0]) * rate - number) < 0.5 for number, time in enumerate(known))
 
 
-def _decoded(container: Any, stream: Any) -> Iterator[tuple[Any, list[Any]]]:
-    """Each frame with the other streams' packets up to the next, or up to the end."""
+def _decoded(container: InputContainer, stream: VideoStream) -> Generator[Decoded, None, None]:
     decoder = stream.codec_context
     if {key.lower(): value for key, value in stream.metadata.items()}.get("alpha_mode") == "1":
         # FFmpeg's own decoders would pass over the alpha.
@@ -155,6 +193,17 @@ def _decoded(container: Any, stream: Any) -> Iterator[tuple[Any, list[Any]]]:
         decoder = av.CodecContext.create(with_alpha, "r") if with_alpha else decoder
     decoder.thread_type = "AUTO"
     decoder.options = {"err_detect": "crccheck+explode"}  # Rather than conceal damage.
+    try:
+        yield from _with_packets(container, stream, decoder)
+    finally:
+        # Its threads must be idle when it is freed: one that logs an error needs the GIL.
+        if decoder.is_open:
+            decoder.flush_buffers()
+
+
+def _with_packets(
+    container: InputContainer, stream: VideoStream, decoder: av.CodecContext
+) -> Iterator[Decoded]:
     held, packets, count = None, [], 0
     demuxed = container.demux()
     while True:
@@ -175,7 +224,7 @@ def _decoded(container: Any, stream: Any) -> Iterator[tuple[Any, list[Any]]]:
         yield held, packets
 
 
-def _frames(decoded: Iterator[tuple[Any, list[Any]]], clip: Clip) -> Iterator[Frame]:
+def _frames(decoded: Iterator[Decoded], clip: Clip) -> Iterator[Frame]:
     """A raw stream has no time stamps, and an AVI has only those of decoding."""
     time_base = clip.source.stream.time_base
     step = max(round(1 / (clip.rate * time_base)), 1)

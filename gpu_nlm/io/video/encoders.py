@@ -7,6 +7,8 @@ from fractions import Fraction
 from typing import Any, NamedTuple
 
 import av
+from av import Codec
+from av.video.codeccontext import VideoCodecContext
 
 from ..picture import FileError
 from . import pixels, traits
@@ -90,7 +92,7 @@ def choose(clip: Clip, encoding: Encoding, held: set[str], muxer: str) -> Choice
             if converting and lossless and not encoding.codec:
                 raise FileError(
                     f"{muxer} cannot hold {clip.samples.name} without loss. "
-                    "Write a .mkv, or allow loss with --crf."
+                    "Write a .mkv, or allow loss with `crf`."
                 )
             if converting:
                 clip.note(f"{codec.name} cannot hold {clip.samples.name}, so it became {format}")
@@ -102,7 +104,7 @@ def choose(clip: Clip, encoding: Encoding, held: set[str], muxer: str) -> Choice
     )
 
 
-def configure(context: Any, choice: Choice, clip: Clip, time_base: Fraction) -> None:
+def configure(context: VideoCodecContext, choice: Choice, clip: Clip, time_base: Fraction) -> None:
     context.width, context.height, context.pix_fmt = clip.width, clip.height, choice.format
     context.framerate, context.time_base = clip.rate, time_base
     context.options = dict(choice.options)
@@ -114,7 +116,7 @@ def configure(context: Any, choice: Choice, clip: Clip, time_base: Fraction) -> 
     if clip.source:
         for name in ("color_primaries", "color_trc", "colorspace"):
             setattr(context, name, getattr(clip.source.first, name))
-    if clip.samples.model == "rgb" and not context.format.is_rgb:
+    if clip.samples.model == "rgb" and not av.VideoFormat(choice.format).is_rgb:
         context.colorspace, context.color_range = 1, pixels.LIMITED  # BT.709.
     context.field_order = pixels.FIELD_ORDERS[clip.scan]
     if clip.scan != "p" and choice.encoder in TAKE_FIELDS:
@@ -129,14 +131,14 @@ def _candidates(clip: Clip, lossless: bool, muxer: str) -> list[str]:
     return list(dict.fromkeys([*own, *archival, *GENERAL]))
 
 
-def _codecs(names: list[str], held: set[str], muxer: str, named: bool) -> Iterator[Any]:
+def _codecs(names: list[str], held: set[str], muxer: str, named: bool) -> Iterator[Codec]:
     for name in names:
         try:
             codec = av.Codec(name, "w")
         except ValueError:
             codec = None
         if codec is None or codec.type != "video":
-            problem = f"--codec {name} is no video encoder of PyAV's. Try {', '.join(GENERAL)}."
+            problem = f"`codec` {name} is no video encoder of PyAV's. Try {', '.join(GENERAL)}."
         elif not held & {codec.name, codec.canonical_name}:
             problem = f"{muxer} cannot hold {codec.canonical_name}. Write a .mkv instead."
         else:
@@ -146,7 +148,7 @@ def _codecs(names: list[str], held: set[str], muxer: str, named: bool) -> Iterat
             raise FileError(problem)
 
 
-def _format(codec: Any, clip: Clip, converting: bool) -> str | None:
+def _format(codec: Codec, clip: Clip, converting: bool) -> str | None:
     own = clip.source.first.format.name if clip.source else clip.samples.name
     formats = codec.video_formats or [av.VideoFormat(own)]
     if converting:
@@ -201,7 +203,7 @@ def _is_lossless_vp9(frame: bytes) -> bool:
     return take(8 + 3) == 0
 
 
-def _options(codec: Any, clip: Clip, crf: float | None, lossless: bool) -> dict[str, str]:
+def _options(codec: Codec, clip: Clip, crf: float | None, lossless: bool) -> dict[str, str]:
     quality = LOSSLESS.get(codec.name, {}) if lossless else _quality(codec, clip, crf)
     options = dict(ALWAYS.get(codec.name, {}))
     for more in (quality, _hdr(codec.name, clip.source.traits if clip.source else {})):
@@ -210,7 +212,7 @@ def _options(codec: Any, clip: Clip, crf: float | None, lossless: bool) -> dict[
     return options
 
 
-def _quality(codec: Any, clip: Clip, crf: float | None) -> dict[str, str]:
+def _quality(codec: Codec, clip: Clip, crf: float | None) -> dict[str, str]:
     def level(usual: float) -> str:
         return f"{usual if crf is None else crf:g}"
 
@@ -225,7 +227,7 @@ def _quality(codec: Any, clip: Clip, crf: float | None) -> dict[str, str]:
     if codec.lossy and not codec.name.startswith("prores"):
         return dict.fromkeys(("qmin", "qmax"), level(FINEST_QUANTISER)) | {"b": "200M"}
     if crf is not None:
-        raise FileError(f"{codec.name} has no setting of quality, so leave out --crf.")
+        raise FileError(f"{codec.name} has no setting of quality, so leave out `crf`.")
     if codec.name == "prores_ks":
         usual = "4444" if clip.samples.model in ("444", "rgb") or clip.samples.alpha else "hq"
         return {"profile": PRORES_PROFILES.get(clip.source and clip.source.stream.profile, usual)}

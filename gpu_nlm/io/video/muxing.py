@@ -6,10 +6,15 @@ import math
 import struct
 from collections.abc import Callable, Iterator
 from fractions import Fraction
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, cast
 
 import av
+from av import Packet
+from av.container import OutputContainer
+from av.stream import Stream as AvStream
+from av.video import VideoFrame
 
+from .. import records
 from ..picture import FileError
 from . import encoders, matroska, pixels, traits
 from .clip import Clip, Encoding, Frame
@@ -30,7 +35,7 @@ def writing(
         and set(traits.tags(clip.source.container)) - MP4_TAGS
     ):
         options["movflags"] = "use_metadata_tags"
-    container = av.open(file, "w", format=muxer, container_options=options)
+    container = av.open(_Quiet(file), "w", format=muxer, container_options=options)
     try:
         writer = Writer(clip, container, muxer, encoding)
         yield writer.write
@@ -48,33 +53,59 @@ def writing(
     _name_losses(clip, file, muxer)
 
 
+class _Quiet:
+    """PyAV prints a traceback for each error of a file after the first, so only that is raised."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file, self._failed = file, False
+
+    def write(self, data: bytes) -> int:
+        return self._unless_failed(lambda: self._file.write(data))
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        return self._unless_failed(lambda: self._file.seek(offset, whence))
+
+    def tell(self) -> int:
+        return self._file.tell()
+
+    def _unless_failed(self, operation: Callable[[], int]) -> int:
+        try:
+            return 0 if self._failed else operation()
+        except OSError:
+            self._failed = True
+            raise
+
+
 def _needs_display_size(clip: Clip, muxer: str) -> bool:
     return muxer in ("matroska", "webm") and clip.aspect not in (None, 1)
 
 
 class Writer:
-    def __init__(self, clip: Clip, container: Any, muxer: str, encoding: Encoding) -> None:
+    def __init__(
+        self, clip: Clip, container: OutputContainer, muxer: str, encoding: Encoding
+    ) -> None:
         self._clip, self._container, self._muxer = clip, container, muxer
         self._choice = encoders.choose(clip, encoding, container.supported_codecs, muxer)
         clip.encoded_as = str(self._choice)
         self._copies: dict[int, Any] = {}
         self._times: dict[int, int] = {}
-        self._durations: dict[int, int] = {}
+        self._durations: dict[int | None, int | None] = {}
         self._last: int | None = None
         self._count = 0
         source = clip.source
         for stream in source.container.streams if source else [None]:
-            if source is None or stream is source.stream:
+            if stream is None or stream is source.stream:
                 self._add_video()
             else:
                 self._add_copy(stream)
         if source:
             container.metadata.update(traits.tags(source.container))
             container.set_chapters(source.container.chapters())
-        container.start_encoding()
 
     def write(self, frame: Frame) -> None:
         clip = self._clip
+        if not self._count:
+            self._start()
         picture = frame.native if clip.source else pixels.from_y4m(frame, clip, self._count)
         self._count += 1
         self._stamp(picture)
@@ -92,13 +123,20 @@ class Writer:
         self._encode(None)
         self._container.close()
 
+    def _start(self) -> None:
+        tags = self._container.metadata
+        key = next((key for key in tags if key.lower() == "comment"), "comment")
+        if comment := records.in_place_of_old(tags.get(key, ""), self._clip.record):
+            tags[key] = comment
+        self._container.start_encoding()
+
     def _add_video(self) -> None:
         clip, choice, source = self._clip, self._choice, self._clip.source
         self._time_base: Fraction = source.stream.time_base if source else 1 / clip.rate
         coarse = choice.encoder.startswith("mpeg") and self._time_base.denominator >= 2**16
         if self._muxer == "avi" or coarse:
             self._time_base = 1 / clip.rate
-        self._video = self._container.add_stream(choice.encoder, clip.rate)
+        self._video = cast(av.VideoStream, self._container.add_stream(choice.encoder, clip.rate))
         self._video.time_base = self._time_base
         encoders.configure(self._video.codec_context, choice, clip, self._time_base)
         if self._muxer == "avi":  # It has no time stamps to put frames back in order by.
@@ -112,7 +150,7 @@ class Writer:
         if self._muxer in ("mp4", "mov") and choice.encoder == "libx265":
             self._video.codec_context.codec_tag = "hvc1"  # Apple's players take no other.
 
-    def _add_copy(self, stream: Any) -> None:
+    def _add_copy(self, stream: AvStream) -> None:
         what = f"its {stream.type} stream {stream.index}"
         if stream.codec_context is not None:
             what += f" ({stream.codec.canonical_name})"
@@ -130,11 +168,11 @@ class Writer:
         self._copies[stream.index] = copy
 
     @staticmethod
-    def _describe(copy: Any, stream: Any) -> None:
+    def _describe(copy: AvStream, stream: AvStream) -> None:
         copy.metadata.update(traits.tags(stream))
         copy.disposition = stream.disposition
 
-    def _copy(self, packet: Any, copy: Any) -> None:
+    def _copy(self, packet: Packet, copy: AvStream) -> None:
         """Some files give packets equal times, which a muxer refuses. Those move on by one tick."""
         if packet.dts is not None and copy.type == "audio":
             tick = max(math.ceil(copy.time_base / packet.time_base), 1)
@@ -145,7 +183,9 @@ class Writer:
         packet.stream = copy
         self._container.mux(packet)
 
-    def _stamp(self, picture: Any) -> None:
+    def _stamp(self, picture: VideoFrame) -> None:
+        assert picture.time_base is not None
+        assert picture.pts is not None
         scale = picture.time_base / self._time_base
         exact = picture.pts * scale
         stamp = round(exact) if self._last is None else max(round(exact), self._last + 1)
@@ -155,13 +195,13 @@ class Writer:
         self._durations[stamp] = max(round(picture.duration * scale or usual), 1)
         picture.pts, picture.time_base, self._last = stamp, self._time_base, stamp
 
-    def _encode(self, picture: Any) -> None:
+    def _encode(self, picture: VideoFrame | None) -> None:
         for packet in self._video.encode(picture):
             packet.duration = self._durations.pop(packet.pts, packet.duration)
             self._container.mux(packet)
 
 
-def _can_hold(muxer: str, stream: Any) -> bool:
+def _can_hold(muxer: str, stream: AvStream) -> bool:
     """Some muxers object only when they write their header, so that is tried in memory."""
     try:
         with av.open(io.BytesIO(), "w", format=muxer) as trial:

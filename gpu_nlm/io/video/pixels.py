@@ -1,9 +1,10 @@
 """Between PyAV's frames and planes of samples."""
 
-from typing import Any
+from typing import Any, cast
 
 import av
 import numpy as np
+from av import VideoFormat, VideoFrame
 
 from .clip import SUBSAMPLING, Clip, Frame, Samples
 
@@ -12,7 +13,7 @@ FIELD_ORDERS = {"p": 1, "t": 2, "b": 3, "m": 2}
 LIMITED, FULL = 1, 2
 
 
-def samples_of(format: Any) -> Samples | None:
+def samples_of(format: VideoFormat) -> Samples | None:
     """The planar format that holds the same samples, if there is one."""
     if planar := Samples.named(format.name):
         return planar
@@ -31,7 +32,7 @@ def samples_of(format: Any) -> Samples | None:
     return Samples(next(key for key in SUBSAMPLING if SUBSAMPLING[key] == shrunk), bits, alpha)
 
 
-def planar(frame: Any, clip: Clip) -> Frame:
+def planar(frame: VideoFrame, clip: Clip) -> Frame:
     """The planes may be written to, which changes the frame."""
     if (frame.height, frame.width) != (clip.height, clip.width):
         clip.note(f"frames of {frame.width}x{frame.height} are scaled to the size of the first")
@@ -43,13 +44,13 @@ def planar(frame: Any, clip: Clip) -> Frame:
     frame.make_writable()  # The decoder may still predict from it.
     shapes, dtype = clip.samples.shapes(clip.height, clip.width), clip.samples.dtype
     planes = [
-        np.ndarray(shape, dtype, plane, strides=(plane.line_size, dtype.itemsize))
+        np.ndarray(shape, dtype, cast(memoryview, plane), strides=(plane.line_size, dtype.itemsize))
         for plane, shape in zip(frame.planes, shapes, strict=False)
     ]
     return Frame(planes, frame.interlaced_frame, frame)
 
 
-def from_y4m(frame: Frame, clip: Clip, number: int) -> Any:
+def from_y4m(frame: Frame, clip: Clip, number: int) -> VideoFrame:
     """Through FFmpeg's decoder of raw video, as nothing else can mark a frame interlaced."""
     decoder: Any = av.CodecContext.create("rawvideo", "r")
     decoder.width, decoder.height, decoder.pix_fmt = clip.width, clip.height, clip.samples.name

@@ -5,6 +5,9 @@ from fractions import Fraction
 from typing import Any
 
 import av
+from av.container import InputContainer
+from av.stream import Stream as AvStream
+from av.video import VideoFrame, VideoStream
 
 UNSPECIFIED = 2
 IN_Y4M = ("aspect ratio", "field order", "range")
@@ -33,7 +36,7 @@ OF_THE_WRITER = {
 """Tags that describe how a file was made."""
 
 
-def of(container: Any, stream: Any, frame: Any) -> dict[str, Any]:
+def of(container: InputContainer, stream: VideoStream, frame: VideoFrame) -> dict[str, Any]:
     """Only what is said, and is not the default."""
     found: dict[str, Any] = {
         name: bytes(data)
@@ -57,7 +60,7 @@ def of(container: Any, stream: Any, frame: Any) -> dict[str, Any]:
     return found | {f"{key.lower()} tag": value for key, value in tags(container).items()}
 
 
-def _is_bottom_first(frame: Any) -> bool:
+def _is_bottom_first(frame: VideoFrame) -> bool:
     """PyAV does not show a frame's own flag, and a container's may be wrong. A filter can ask."""
     graph = av.filter.Graph()
     size: dict[str, Any] = {"width": frame.width, "height": frame.height, "format": frame.format}
@@ -71,7 +74,7 @@ def _is_bottom_first(frame: Any) -> bool:
         return False
 
 
-def tags(holder: Any) -> dict[str, str]:
+def tags(holder: InputContainer | AvStream) -> dict[str, str]:
     """A file's or a stream's, without those that encoding again makes untrue."""
     stale = ("DURATION", "BPS", "NUMBER_OF_", "_STATISTICS_")
     return {

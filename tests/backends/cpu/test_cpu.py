@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 
 from gpu_nlm import Denoiser, denoise
+from gpu_nlm.backends import host
 from gpu_nlm.backends.actions import MAX_PATCH_RADIUS, MAX_SEARCH_RADIUS
-from gpu_nlm.backends.cpu import Cpu, compiling, threads
+from gpu_nlm.backends.cpu import Cpu, compiling
 from gpu_nlm.backends.cpu.scratch import STRIP
 
 from ...images import SMALL, assert_close, noisy
@@ -136,9 +137,11 @@ def test_a_containers_quota_limits_the_threads(tmp_path, monkeypatch, files, cor
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{text}\n")
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64))
-    monkeypatch.setattr(threads, "GROUPS", tmp_path)
-    monkeypatch.setattr(threads, "OWN_GROUP", tmp_path / "own")
-    monkeypatch.setattr(threads, "_quota", threads._quota.__wrapped__)
+    for name in host.CORE_VARIABLES:
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setattr(host, "GROUPS", tmp_path)
+    monkeypatch.setattr(host, "OWN_GROUP", tmp_path / "own")
+    monkeypatch.setattr(host, "_quota", host._quota.__wrapped__)
     assert Cpu().threads == cores
 
 
@@ -193,3 +196,55 @@ def test_the_exponential_compiles_for_avx512_on_rows_and_on_blocks():
         NUMBA_CPU_FEATURES="+avx,+avx2,+fma,+avx512f,+avx512dq",
     )
     assert done.stdout.count("vreduceps") == done.stdout.count("vscalefps") == STRIP + 1
+
+
+@pytest.mark.parametrize(
+    ("variables", "cores"),
+    [
+        ({"OMP_NUM_THREADS": "3,2"}, 3),
+        ({"OMP_NUM_THREADS": "8", "SLURM_CPUS_PER_TASK": "4"}, 4),
+        ({"OMP_NUM_THREADS": "", "SLURM_CPUS_PER_TASK": "many"}, 64),
+        ({"OMP_NUM_THREADS": "0", "SLURM_CPUS_PER_TASK": "128"}, 64),
+    ],
+)
+def test_a_jobs_environment_limits_the_threads(monkeypatch, variables, cores):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64))
+    monkeypatch.setattr(host, "_quota", lambda: 1000)
+    for name in host.CORE_VARIABLES:
+        monkeypatch.setenv(name, variables.get(name, ""))
+    assert Cpu().threads == cores
+
+
+def test_a_containers_limit_bounds_the_memory(tmp_path, monkeypatch):
+    (tmp_path / "memory.max").write_text("123456789\n")
+    monkeypatch.setattr(host, "GROUPS", tmp_path)
+    assert host.available_memory() == 123456789
+
+
+SELF_CHECK = """
+import sys
+from gpu_nlm.backends import Cpu, check
+from gpu_nlm.backends.cpu import compiling
+{}
+print(check.self_check(Cpu()) < 1e-4, "gpu_nlm.backends.cpu.lean_compiler" in sys.modules)
+"""
+
+
+def test_an_untested_numba_is_used_through_its_public_decorators(tmp_path):
+    code = SELF_CHECK.format("compiling.TESTED_NUMBA = (0, 1), (0, 2)")
+    assert python(code, NUMBA_CACHE_DIR=str(tmp_path)).stdout.split() == ["True", "False"]
+
+
+def test_a_damaged_cache_is_compiled_again(tmp_path):
+    def compiles():
+        code = "import gpu_nlm; print(gpu_nlm.denoise([[1.0, 2]], 0, backend='cpu').sum())"
+        done = python(code, NUMBA_CACHE_DIR=str(tmp_path))
+        assert done.stdout == "3.0\n"
+        return "Compiling" in done.stderr
+
+    assert compiles()
+    for ending, share in (("nbc", 0.5), ("nbi", 0)):
+        for file in tmp_path.rglob(f"*.{ending}"):
+            os.truncate(file, int(file.stat().st_size * share))
+        assert compiles()
+    assert not compiles()

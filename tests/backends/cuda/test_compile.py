@@ -15,11 +15,11 @@ from gpu_nlm.backends.statistics import TILE
 
 pytest.importorskip("cupy_backends.cuda.libs.nvrtc", reason="NVRTC comes with the CUDA extras")
 
-from benchmarks import cuda_counts
+from devtools.cuda_harness import counts as cuda_counts
+from devtools.cuda_harness import emulator
+from devtools.cuda_harness.nvrtc import DEVICES, compile_cubin
+from devtools.cuda_harness.variants import preset_launches
 
-from ...cuda_harness import emulator
-from ...cuda_harness.nvrtc import DEVICES, compile_cubin
-from ...cuda_harness.variants import preset_launches
 from ...images import SMALL, assert_close, noisy
 from ..test_conformance import CASES
 
@@ -40,7 +40,7 @@ def other_variants(device):
         for launch in launches.for_filter(nlm.action, Reads(shape[1], values, values > 0), device)
     ]
     found += [*launches.for_leaves(CASES["batch"][0].action), launches.BLUR, launches.LEVELS]
-    found += [launches.HALVE, launches.for_following()]
+    found += [launches.HALVE, launches.for_compensation()]
     found += [
         launches.for_wiener(Wiener(5), True, True, device),
         launches.DESPIKE,
@@ -115,7 +115,7 @@ STRUCTS = [
     ),
     (launches.DESPIKE, {"Despiking": arguments.DESPIKING, "Limits": arguments.NUMBERS}),
     (launches.HALVE, {"Halving": arguments.HALVING}),
-    (launches.for_following(), {"Following": arguments.FOLLOWING}),
+    (launches.for_compensation(), {"Compensation": arguments.COMPENSATION}),
     (launches.LEVELS, {"Levelling": arguments.LEVELLING}),
     (launches.for_survey(U1, None), {"Surveying": arguments.SURVEYING, "Tile": TILE}),
     (launches.for_extremes(U1, "float32"), {"Walk": arguments.WALK}),

@@ -9,7 +9,7 @@ from pathlib import Path
 import pynvml
 import pytest
 
-from benchmarks import gpu_speed
+from devtools import gpu_timing
 from gpu_nlm import BackendError, denoise
 from gpu_nlm.backends import cuda
 from gpu_nlm.backends.cuda import machine as nvml
@@ -193,13 +193,10 @@ def test_the_real_cupy_imports_where_its_cache_cannot_be_made():
 @pytest.mark.parametrize("sound", [True, False])
 def test_the_gpu_benchmark_checks_before_it_times(machine, driver, capsys, sound):
     cuda.Cuda()
-    arguments = ["--size", "8", "16", "--repeats", "2", "--presets", "fast"]
     if not sound:
         machine.edit_source = break_the_kernel
         with pytest.raises(RuntimeError, match="differs"):
-            gpu_speed.main(arguments)
+            gpu_timing.measure("fast", (8, 16, 1), repeats=2)
         return
-    gpu_speed.main(arguments)
-    printed = capsys.readouterr().out
-    assert "NVIDIA L4), driver 580.65.06" in printed
-    assert printed.count("| fast |") == 2
+    assert min(gpu_timing.measure("fast", (8, 16, 3), repeats=2)) > 0
+    assert "NVIDIA L4), driver 580.65.06" in gpu_timing.hardware()

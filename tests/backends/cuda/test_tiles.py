@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 
+from devtools.cuda_harness.nvrtc import DEVICES
 from gpu_nlm import denoise
 from gpu_nlm.backends import cuda, interface
 from gpu_nlm.backends.actions import Filter, Wiener
 from gpu_nlm.backends.cuda import launches, tiles
 from gpu_nlm.backends.interface import Place, Planes
 
-from ...cuda_harness.nvrtc import DEVICES
 from ...images import assert_close, noisy
 from ..problems import TOLERANCE, allowance, change, flat, inputs
 from ..test_conformance import shrunk, spectra

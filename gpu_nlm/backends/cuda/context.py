@@ -1,0 +1,47 @@
+"""Has CuPy use another stream or another library's memory for a while, in this thread."""
+
+from __future__ import annotations
+
+import contextlib
+import threading
+from collections.abc import Callable, Iterator
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from cupy.cuda import Stream
+
+_allocator = threading.local()
+
+
+@contextlib.contextmanager
+def on_stream(cupy: ModuleType, stream: Stream) -> Iterator[None]:
+    """`with stream` would not return to one that the caller chose by `.use()`."""
+    before = cupy.cuda.get_current_stream()
+    stream.use()
+    try:
+        yield
+    finally:
+        before.use()
+
+
+@contextlib.contextmanager
+def memory_from(
+    cupy: ModuleType, allocate: Callable[[int], object], spare: Callable[[], int]
+) -> Iterator[None]:
+    """`spare` gives the bytes that that library holds ready, which the driver counts as used."""
+    before, _allocator.spare = getattr(_allocator, "spare", None), spare
+    try:
+        with cupy.cuda.using_allocator(allocate):
+            yield
+    finally:
+        _allocator.spare = before
+
+
+def free_bytes(cupy: ModuleType, device: int) -> int:
+    unused = cupy.cuda.Device(device).mem_info[0]
+    if spare := getattr(_allocator, "spare", None):
+        return unused + spare()
+    pool = cupy.get_default_memory_pool()
+    free = unused + pool.free_bytes()
+    return min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free

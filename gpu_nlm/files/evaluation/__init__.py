@@ -1,0 +1,1 @@
+"""Scores settings against a clean picture."""

@@ -1,0 +1,1 @@
+"""TIFF and its kin: OME-TIFF, ImageJ, GeoTIFF and raw DNG."""
