@@ -32,9 +32,10 @@ def use(array: npt.NDArray[np.uint8], tensor: Tensor) -> None:
 """
 
 
-def test_denoise_returns_the_kind_of_array_that_it_was_given():
+def test_denoise_returns_the_kind_of_array_that_it_was_given(tmp_path):
     pytest.importorskip("mypy")
-    words = [sys.executable, "-m", "mypy", "--cache-dir", "build/mypy", "-c", PROGRAM]
+    (tmp_path / "caller.py").write_text(PROGRAM)
+    words = [sys.executable, "-m", "mypy", "--cache-dir", "build/mypy", tmp_path / "caller.py"]
     done = subprocess.run(words, capture_output=True, text=True, cwd=Path(__file__).parents[1])
     assert done.returncode == 0, done.stdout
 

@@ -41,7 +41,7 @@ def start() -> ModuleType:
         waits.append(0)
 
     ignored = ("setDevice", "_ensure_context", "free", "freeHost", "memcpyAsync", "memsetAsync")
-    ignored += ("eventRecord", "eventDestroy", "streamWaitEvent")
+    ignored += ("eventRecord", "eventDestroy", "streamWaitEvent", "streamDestroy")
     answers = {
         "getDevice": lambda: 0,
         "getDeviceCount": lambda: 1,
@@ -53,6 +53,9 @@ def start() -> ModuleType:
         "pointerGetMemoryType": lambda _: runtime.memoryTypeDevice,
         "eventQuery": lambda _: 0,
         "eventCreateWithFlags": handle,
+        "streamCreateWithFlags": handle,
+        "streamCreateWithPriority": handle,
+        "deviceGetPCIBusId": lambda _: "0000:00:00.0",
         "malloc": allocate,
         "hostAlloc": allocate,
         "memcpy": blocking_copy,

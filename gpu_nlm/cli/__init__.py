@@ -2,12 +2,12 @@
 
 import gc
 import importlib
-import signal
 import warnings
 
 import click
 
 from .. import __version__
+from . import signals
 
 COMMANDS = {
     "denoise": ("denoise", "Denoise images, volumes and videos."),
@@ -40,8 +40,8 @@ class LazyGroup(click.Group):
 
         try:
             return super().invoke(ctx)
-        except KeyboardInterrupt as signalled:  # A shell's status for it is 128 plus its number.
-            ctx.exit(128 + next(iter(signalled.args), signal.SIGINT))
+        except KeyboardInterrupt as interrupt:
+            ctx.exit(signals.status_for(interrupt))
         except BrokenPipeError:
             raise  # click ends quietly.
         except (BackendError, FileError, ValueError, TypeError, OSError, MemoryError) as error:
@@ -57,12 +57,6 @@ def group() -> None:
     """Non-Local Means denoising, on a CUDA GPU where there is one and on the CPU otherwise."""
 
 
-def _interrupt(number: int, _: object) -> None:
-    """The first signal lets writes in hand finish. A second ends the process at once."""
-    signal.signal(number, signal.SIG_DFL)
-    raise KeyboardInterrupt(number)
-
-
 def main() -> None:
     def show_warning(message: Warning | str, *_: object, **__: object) -> None:
         from .text import printable, with_flags
@@ -70,11 +64,7 @@ def main() -> None:
         click.echo(f"Warning: {printable(with_flags(message))}", err=True)
 
     warnings.showwarning = show_warning
-    # As process 1 in a container, a program that has no handler ignores `docker stop`.
-    for name in ("SIGINT", "SIGTERM", "SIGHUP"):
-        number = getattr(signal, name, None)
-        if number and signal.getsignal(number) != signal.SIG_IGN:  # As under nohup.
-            signal.signal(number, _interrupt)
+    signals.install()
     # Numba makes so many objects that collecting them, on the way in and out, would take longer
     # than filtering a small file.
     gc.set_threshold(20_000)

@@ -17,6 +17,7 @@ from ..files.jobs import Job
 from ..files.outputs import Decision
 from ..files.task import Result
 from ..io import Unsuited
+from . import signals
 from .text import printable, quoted_as_flags, reason_for
 
 BAR_DELAY = 1.0
@@ -92,6 +93,7 @@ class Report:
             self.written += 0 if decision == Decision.KEEP else len(job.sources)
             click.echo(printable(f"Would {verb} {job.source_name} -> {job.target_name}"))
 
+    @signals.deferred()
     def done(self, job: Job, result: Result) -> None:
         self.written += len(job.sources)
         self._pixels += result.pixels
@@ -104,6 +106,7 @@ class Report:
         noise = self._log and result.noise and asdict(replace(result.noise, variation=()))
         self._end(job, "written", summary=how, notes=notes, pixels=result.pixels, noise=noise)
 
+    @signals.deferred()
     def fail(self, job: Job, error: BaseException) -> None:
         reason = reason_for(error)
         if reason.endswith("exists. Pass --overwrite to replace it."):

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from . import formats, records
-from .atomic import replacing
+from .atomic import appeared, replacing
 from .formats import Format
 from .picture import FileError, Picture, Unsuited, guess_axes
 
@@ -131,6 +131,8 @@ def write(picture: Picture, path: Path, format: Format, overwrite: bool = True) 
                 with picture.original.open("rb") as original:  # Encoding again could only lose.
                     return shutil.copyfileobj(original, files[0])
             format.function("writer")(picture, *files)
+            if len(files) > 1 and not overwrite and any(map(Path.exists, files_of(path))):
+                raise appeared(path)  # Before either half is there.
     except (FileError, MemoryError, BrokenPipeError):
         raise
     except Exception as error:

@@ -17,6 +17,7 @@ from ..plan.measurements import Measurements
 from ..plan.options import Options
 from . import execute, labels
 from .call import Call, Outcome, borrow_call
+from .cuts import Cuts
 from .engine import Engine
 from .filtering import filter_planar, groups_for
 from .measure import has_holes, measure, must_survey
@@ -63,6 +64,7 @@ class Video:
         self._frames: dict[int, FrameInfo] = {}
         self._pending: deque[tuple[Receive, list[FrameInfo], Measurements]] = deque()
         self._scenes: list[Scenes] = []
+        self._cuts = Cuts()
 
     def add(self, original: Foreign) -> None:
         if not self._added and self._options.time_axis is None:
@@ -84,7 +86,7 @@ class Video:
         with self._buffer.turn():
             self._buffer.put(self._added, frame)
             if self._given is None:
-                self._survey()
+                self._measure(frame)
             borrowing.done_with(original, frame)
         self._added += 1
 
@@ -141,14 +143,24 @@ class Video:
     def _window(self, wanted: range) -> Call:
         return self._call(self._buffer.frames(wanted), [self._frames[index] for index in wanted])
 
-    def _survey(self) -> None:
-        call = self._window(range(max(self._added - 1, 0), self._added + 1))
-        measured = measure(call._replace(last_frame=True), self._backend)
-        measured = replace(measured, extent=(ENDLESS, *measured.extent[1:]))
+    def _measure(self, frame: Array) -> None:
+        """Frames with holes are all surveyed."""
+        time = self._options.time_axis or 0
+        planar = self.first.layout.planar(library_of(frame).moveaxis(frame[None], 0, time))
+        measured = self._cuts.reusable(planar)
+        if measured is None or measured.holes or self._has_holes(planar):
+            call = self._window(range(max(self._added - 1, 0), self._added + 1))
+            measured = measure(call._replace(last_frame=True), self._backend)
+            measured = replace(measured, extent=(ENDLESS, *measured.extent[1:]))
+            self._cuts.surveyed(measured)
         self._frames[self._added] = self._frames[self._added]._replace(holes=measured.holes)
         self._scenes = self._scenes or [Scenes() for _ in range(len(measured))]
         for item, scenes in enumerate(self._scenes):
-            scenes.add(measured.of_items([item]))
+            scenes.add(measured.of_items([item]) if len(measured) > 1 else measured)
+
+    def _has_holes(self, planar: Array) -> bool:
+        is_masked = self._frames[self._added].holes
+        return is_masked or has_holes({"image": planar}, self._options.check_finite)
 
     def _queue(self, wanted: range) -> None:
         around = range(

@@ -4,6 +4,7 @@ import os
 import signal
 import threading
 import time
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from gpu_nlm import denoise, estimate_noise
 
 from ..command import command
 from ..images import SMALL, assert_close, noisy
+from ..processes import peak_bytes
 
 dask = pytest.importorskip("dask")
 da = pytest.importorskip("dask.array")
@@ -46,7 +48,7 @@ def small_stores_take_several_tasks(monkeypatch):
         ),
         (noisy((40, 40, 3)), (20, 20, 1), SMALL),
         (noisy((20, 21, 22)), 8, {}),
-        (noisy((15, 20, 20)), (3, 20, 10), {"time_axis": 0}),
+        (noisy((24, 20, 20)), (3, 20, 10), {"time_axis": 0}),
         (np.stack([noisy((32, 32), s) for s in (5, 15, 25)], -1), (16, 32, 2), {"batch_axis": 2}),
     ],
 )
@@ -104,7 +106,8 @@ def test_zarr_to_zarr(tmp_path, layout):
     assert command(*arguments).exit_code == 0
     result = zarr.open(tmp_path / "out.zarr", mode="r")
     assert np.array_equal(result[:], denoise(image))
-    assert result.metadata == source.metadata
+    assert dict(result.attrs).keys() - source.attrs.keys() == {"gpu-nlm"}
+    assert replace(result.metadata, attributes=source.metadata.attributes) == source.metadata
     assert "--overwrite" in command(*arguments).stderr
     assert command(*arguments, "--overwrite", "--sigma", 0).exit_code == 0
     assert np.array_equal(zarr.open(tmp_path / "out.zarr", mode="r")[:], image)
@@ -129,22 +132,15 @@ def test_zarr_with_its_axes_in_any_order(tmp_path, shape, chunks, axes):
     assert np.array_equal(zarr.open(tmp_path / "out.zarr", mode="r")[:], denoise(image, **axes))
 
 
-def test_zarr_chunks_are_not_held_for_their_neighbours(tmp_path):
-    from dask.callbacks import Callback
-
-    def most_results_held(side):
-        source, held = tmp_path / f"{side}.zarr", []
+def test_memory_does_not_grow_with_a_stores_chunks(tmp_path):
+    def peak(side):
+        source = tmp_path / f"{side}.zarr"
         zarr.create_array(source, data=noisy((32 * side, 32 * side)), chunks=(32, 32))
+        flags = ("-o", tmp_path / "out.zarr", "--sigma", 15, "--data-range", 255, "--overwrite")
+        return peak_bytes(lambda: command("denoise", source, *flags, "--workers", 1))
 
-        def count(key, result, graph, state, worker):
-            held.append(sum(np.ndim(kept) > 0 for kept in state["cache"].values()))
-
-        with dask.config.set(scheduler="synchronous"), Callback(posttask=count):
-            flags = ("--sigma", 15, "--data-range", 255, "--overwrite")
-            assert command("denoise", source, "-o", tmp_path / "out.zarr", *flags).exit_code == 0
-        return max(held)
-
-    assert most_results_held(10) <= most_results_held(3)
+    peak(2)  # It may compile.
+    assert peak(20) < 1.5 * peak(5)
 
 
 def test_zarrs_names_for_its_axes_are_trusted(tmp_path):
@@ -193,7 +189,7 @@ def test_a_cluster_finishes_although_a_worker_is_killed(tmp_path):
         def kill_midway():
             deadline = time.monotonic() + 120
             while (
-                not (written := list(tmp_path.glob(".out.zarr.part/c/*/*")))
+                not (written := list(tmp_path.glob(".gpu-nlm-*/data/c/*/*")))
                 and time.monotonic() < deadline
             ):
                 time.sleep(0.005)

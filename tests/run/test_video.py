@@ -12,7 +12,7 @@ from skimage import data as photographs
 from gpu_nlm import Denoiser, backends, denoise, estimate_noise, split_error
 from gpu_nlm.backends import cuda
 from gpu_nlm.plan.options import Options
-from gpu_nlm.run import video
+from gpu_nlm.run import cuts, video
 from gpu_nlm.run.engine import Engine
 
 from ..images import SMALL, assert_close, noisy, psnr, scene
@@ -159,7 +159,7 @@ def test_it_runs_a_few_frames_behind_in_memory_that_does_not_grow():
 
     results = Denoiser(preset="fast").video(endless())
     assert psnr(next(results), scene((64, 64))) > 33
-    assert next(read) == 6
+    assert next(read) == 8
     tracemalloc.start()
     try:
         assert -held_after(40) + held_after(100) < 10 * buffer.nbytes
@@ -232,3 +232,16 @@ def test_the_error_of_a_clip_is_split_with_its_own_weights():
     assert_close(split.denoised, denoise(with_noise(clean), 20, time_axis=0), 1e-3)
     flat = split_error(np.full(clean.shape, 9.0), with_noise(clean), 20, time_axis=0)
     assert (flat.mae_cd, split.mae_cd > 0.3) == (pytest.approx(0, abs=1e-4), True)
+
+
+def test_a_steady_clip_is_surveyed_every_few_frames_and_at_once_at_a_cut(monkeypatch):
+    surveyed, real = [], cuts.Cuts.surveyed
+    monkeypatch.setattr(cuts.Cuts, "surveyed", lambda *given: surveyed.append(real(*given)))
+    rng, sigmas = np.random.default_rng(0), np.repeat([6, 20], [31, 29])
+    frames = (rng.normal(128, sigma, (96, 192)) for sigma in sigmas)
+    options = Options(preset="fast")
+    found = [
+        o.measurements.noise["sigma"][0] for o in video.stream(Engine(options), options, frames)
+    ]
+    assert found == pytest.approx(sigmas, rel=0.1)
+    assert len(surveyed) <= 10
