@@ -12,6 +12,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from io import StringIO
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -26,7 +27,7 @@ from devtools.cuda_harness import idle_gpu
 from devtools.scenes import as_bytes
 from gpu_nlm import cli, io
 from gpu_nlm.backends import Cpu, cuda
-from gpu_nlm.files import pictures, runner
+from gpu_nlm.files import pictures, runner, workers
 from gpu_nlm.files import video as clips
 from gpu_nlm.io import formats, video
 from gpu_nlm.io.picture import Part, Picture
@@ -100,10 +101,10 @@ def command(*words: object) -> None:
     idle_gpu.launches.clear()
 
 
-def cpu_seconds(work: Callable[[], object]) -> float:
-    """The least of three, in all threads."""
+def cpu_seconds(work: Callable[[], object], rounds: int = 3) -> float:
+    """The least of some rounds, in all threads."""
     spent = []
-    for _ in range(3):
+    for _ in range(rounds):
         start = time.process_time()
         work()
         spent.append(time.process_time() - start)
@@ -118,17 +119,31 @@ def folder_of(folder: Path, ending: str, count: int, pixels: np.ndarray = NOISY)
     return folder
 
 
-def row(name: str, decode: float, serial: float, encode: float, copies: float = 0) -> list[object]:
-    """Only one thread at a time can run Python, so the serial part bounds any number of cores."""
-    ceilings = [min(cores / (decode + serial + copies + encode), 1 / serial) for cores in CORES]
-    return [name, *(1000 * s for s in (decode, copies, serial, encode)), *map(round, ceilings)]
+def row(name: str, decode: float, python: float, encode: float, serial: float) -> list[object]:
+    """One thread of a process runs Python at a time, and `serial` is the parent process's part."""
+    ceilings = []
+    for cores in CORES:
+        processes = min(cores // workers.WORKERS_A_PROCESS, workers.PROCESSES_A_GPU)
+        ceilings.append(min(cores / (decode + python + encode), processes / python, 1 / serial))
+    return [name, *(1000 * s for s in (decode, python, encode)), *map(round, ceilings)]
 
 
-def picture_stages(work: Path, targets: Targets) -> list[list[object]]:
-    rows, spare = [], np.empty_like(NOISY)
-    copies = cpu_seconds(lambda: [np.copyto(spare, NOISY) for _ in range(20)]) / 10  # Up and down.
+def serial_seconds(work: Path, count: int = 400) -> float:
+    """What the command's own process spends on a picture, while others do the work."""
+    source = folder_of(work / "small", ".png", count, NOISY[:48, :48].copy())
+    words = ["denoise", source, "-o", work / "small out", "--workers", 16, "--backend", "cpu"]
+    start = time.process_time()
+    with contextlib.suppress(SystemExit), contextlib.redirect_stdout(StringIO()):
+        cli.group(list(map(str, [*words, "--log", work / "log"])))
+    if (work / "log").read_text().count('"written"') != count:
+        raise RuntimeError("Not all were written.")
+    return (time.process_time() - start) / count
+
+
+def picture_stages(work: Path, serial: float) -> list[list[object]]:
+    rows = []
     for name, ending in {"PNG": ".png", "TIFF, deflate": ".tif", "JPEG": ".jpg"}.items():
-        source = folder_of(work / name, ending, 16)
+        source = folder_of(work / name, ending, 32)
         with (
             timing(pictures, "_read") as read,
             timing(pictures, "_write") as written,
@@ -136,13 +151,12 @@ def picture_stages(work: Path, targets: Targets) -> list[list[object]]:
             mock.patch.object(tifffile.TIFF, "MAXWORKERS", 1),
         ):
             command(source, "-o", work / "out", "--workers", 1)
-        serial = float(np.median(np.array(whole) - read - written)) - copies
-        rows.append(row(name, float(np.median(read)), serial, float(np.median(written)), copies))
-        targets.at_least(f"{name}: frames a second that the serial part allows", 1 / serial, 300)
+        stages = read, np.array(whole) - read - written, written
+        rows.append(row(name, *np.median(stages, 1), serial))
     return rows
 
 
-def video_stages(work: Path, targets: Targets) -> list[list[object]]:
+def video_stages(work: Path, serial: float, targets: Targets) -> list[list[object]]:
     planes = np.vstack([CLEAN[..., 1], CLEAN[:540, :, 0]])
     frames = [as_bytes(with_noise(np.roll(planes, n, 1), 15, n)) for n in range(8)]
     write_y4m(work / "in.y4m", np.stack(frames * (FRAMES // 8)))
@@ -159,11 +173,13 @@ def video_stages(work: Path, targets: Targets) -> list[list[object]]:
     rows = []
     for name, ending in {"Y4M": "y4m", "H.264": "mp4"}.items():
         with timing(clips, "_write_behind") as main_thread:
-            for _ in range(2):
+            for _ in range(4):
                 command(work / f"in.{ending}", "-o", work / "out.y4m")
         decode = cpu_seconds(lambda ending=ending: recode(f"in.{ending}", None)) / FRAMES
-        encode = cpu_seconds(lambda ending=ending: recode("clean.y4m", f"out.{ending}")) / FRAMES
-        rows.append(row(f"{name}, 4:2:0", decode, min(main_thread) / FRAMES, encode))
+        encode = cpu_seconds(lambda e=ending: recode("clean.y4m", f"out.{e}"), 1) / FRAMES
+        rows.append(
+            row(f"{name}, 4:2:0", decode, min(main_thread) / FRAMES, encode, serial / FRAMES)
+        )
         targets.at_most(f"{name}: ms in the main thread", 1000 * min(main_thread) / FRAMES, 4)
     return rows
 
@@ -246,9 +262,10 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder, pretend_gpu(denoised):
         work = Path(folder)
         if "stages" in only:
-            stages = ["decode", "copy", "serial", "encode"]
+            serial, stages = serial_seconds(work), ["decode", "main thread", "encode"]
+            targets.at_least("pictures a second that the serial part allows", 1 / serial, 300)
             header = ["CPU ms a 1080p frame", *stages, *(f"ceiling, {n} cores" for n in CORES)]
-            table(header, picture_stages(work, targets) + video_stages(work, targets))
+            table(header, picture_stages(work, serial) + video_stages(work, serial, targets))
             encoders(work, denoised, targets)
         for part in (scaling, memory, kills):
             if part.__name__ in only:

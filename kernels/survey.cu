@@ -10,7 +10,7 @@
 constexpr int SIDE = 16, AREA = SIDE * SIDE, EACH = AREA / LANES, GRID = 6, BANDS = GRID * GRID;
 constexpr float TIE = 1.0f / (1 << 20);
 
-extern __shared__ float shared[];
+alignas(double) extern __shared__ float shared[];
 
 struct Surveying {
     int places, channels, mask_channels, tall, wide;
@@ -47,7 +47,7 @@ __device__ inline T least(T value) {
 }
 
 // The pixels of a lane, and whether they lie in a tile that may be smaller than 16 x 16.
-struct RingBuffer {
+struct Lane {
     int tall, wide;
 
     __device__ int at(int k) const { return threadIdx.x + k * LANES; }
@@ -57,7 +57,7 @@ struct RingBuffer {
 };
 
 // Leaves the tile in `tile`, from 0 to 1, with its holes filled and zeros beyond its size.
-__device__ inline void scale(const double (&values)[EACH], RingBuffer lane, float* tile, Summary& found) {
+__device__ inline void scale(const double (&values)[EACH], Lane lane, float* tile, Summary& found) {
     const double infinity = __uint_as_float(0x7f800000);
     double low = infinity, high = -infinity;
     float count = 0.0f;
@@ -92,7 +92,7 @@ __device__ inline void scale(const double (&values)[EACH], RingBuffer lane, floa
     __syncthreads();
 }
 
-__device__ inline void measure_pixels(RingBuffer lane, const float* tile, Summary& found) {
+__device__ inline void measure_pixels(Lane lane, const float* tile, Summary& found) {
     float total = 0.0f, gap = 1.0f, at_low = 0.0f, at_high = 0.0f;
     FOR(k, EACH) if (lane.has(k)) {
         const float value = tile[lane.at(k)];
@@ -109,7 +109,7 @@ __device__ inline float mixed_square(const float* at) {
     return 0.25f * difference * difference;
 }
 
-__device__ inline void measure_differences(RingBuffer lane, const float* tile, Summary& found) {
+__device__ inline void measure_differences(Lane lane, const float* tile, Summary& found) {
     float second = 0.0f, fourth = 0.0f, ties = 0.0f;
     FOR(k, EACH) if (lane.has(k, 1)) {
         const float square = mixed_square(tile + lane.at(k));
@@ -131,7 +131,7 @@ __device__ inline void measure_differences(RingBuffer lane, const float* tile, S
 }
 
 // Lanes under 16 each take a row, and the others a column.
-__device__ inline void measure_lines(RingBuffer lane, const float* tile, Summary& found) {
+__device__ inline void measure_lines(Lane lane, const float* tile, Summary& found) {
     const bool is_row = threadIdx.x < SIDE;
     const int line = threadIdx.x % SIDE, pitch = is_row ? SIDE : 1, along = is_row ? 1 : SIDE;
     const int lines = is_row ? lane.tall : lane.wide, length = is_row ? lane.wide : lane.tall;
@@ -165,7 +165,7 @@ __device__ inline void measure_lines(RingBuffer lane, const float* tile, Summary
 }
 
 // The mean's is 0.
-__device__ inline void transform(RingBuffer lane, const float* tile, float* half_done,
+__device__ inline void transform(Lane lane, const float* tile, float* half_done,
                                  const Tables& tables, float (&coefficients)[EACH]) {
     FOR(k, EACH) {
         const int u = lane.at(k) / SIDE, x = lane.at(k) % SIDE;
@@ -183,7 +183,7 @@ __device__ inline void transform(RingBuffer lane, const float* tile, float* half
 }
 
 // Of the products of two channels' coefficients. A lane sums one band, or two.
-__device__ inline void measure_bands(RingBuffer lane, const float (&first)[EACH], const float (&second)[EACH],
+__device__ inline void measure_bands(Lane lane, const float (&first)[EACH], const float (&second)[EACH],
                                      float* products, const Tables& tables, float* bands) {
     __syncthreads();
     FOR(k, EACH) products[lane.at(k)] = first[k] * second[k];
@@ -213,7 +213,7 @@ extern "C" __global__ void survey_tiles(const Surveying p, const Tables* __restr
                                         const MASK* __restrict__ mask, Tile* __restrict__ tiles) {
     const int item = blockIdx.x / p.places;
     const Spot spot = places[blockIdx.x % p.places];
-    const RingBuffer lane = {p.tall, p.wide};
+    const Lane lane = {p.tall, p.wide};
     Tile* const own = tiles + (long long)blockIdx.x * p.channels;
     const auto pixel = [&](int k, int other) {
         const int y = lane.at(k) / SIDE * spot.step, x = lane.at(k) % SIDE * spot.step;
@@ -222,17 +222,25 @@ extern "C" __global__ void survey_tiles(const Surveying p, const Tables* __restr
 
     float first[EACH], before[EACH];
     ROLLED for (int channel = 0; channel < p.channels; ++channel) {
-        double values[EACH] = {};
-        FOR(k, EACH) if (lane.has(k)) {
-            values[k] = (double)element(pixels, p.pixels, item, channel, pixel(k, 0));
-            if (spot.later || spot.beside)
-                values[k] -= (double)element(pixels, p.pixels, item, channel, pixel(k, 1));
-            FOR(other, 2) if (p.mask_channels) {
-                const int own_channel = min(channel, p.mask_channels - 1);
-                if (element(mask, p.mask, item, own_channel, pixel(k, other)) == 0)
-                    values[k] = __uint_as_float(0x7fc00000);
+        // Unrolled, the addresses of all these pixels would stay in registers between channels.
+        double* const staged = reinterpret_cast<double*>(shared);
+        ROLLED for (int k = 0; k < EACH; ++k) {
+            double value = 0;
+            if (lane.has(k)) {
+                value = (double)element(pixels, p.pixels, item, channel, pixel(k, 0));
+                if (spot.later || spot.beside)
+                    value -= (double)element(pixels, p.pixels, item, channel, pixel(k, 1));
+                FOR(other, 2) if (p.mask_channels) {
+                    const int own_channel = min(channel, p.mask_channels - 1);
+                    if (element(mask, p.mask, item, own_channel, pixel(k, other)) == 0)
+                        value = __uint_as_float(0x7fc00000);
+                }
             }
+            staged[lane.at(k)] = value;
         }
+        double values[EACH];
+        FOR(k, EACH) values[k] = staged[lane.at(k)];
+        __syncthreads();
         Summary found;
         scale(values, lane, shared, found);
         measure_pixels(lane, shared, found);

@@ -70,6 +70,7 @@ def machine(monkeypatch):
     cupy = pytest.importorskip("cupy")
     monkeypatch.setattr(cuda, "_outcomes", {})
     monkeypatch.setattr(backends.interface, "_warned", set())
+    cuda._name_at.cache_clear()
     cuda_harness.switch_on()
     yield cuda_harness.machine
     cuda_harness.switch_off(cupy)

@@ -157,12 +157,10 @@ def test_opencv_in_16_bits(channels):
     assert_as_opencv("fastNlMeansDenoising", image, h=[4000], normType=L1, least=70)
 
 
-@pytest.mark.parametrize("strengths", [(), (10, 10), (20, 5), (0, 25)])
+@pytest.mark.parametrize("h_values", [(), (10, 10), (20, 5), (0, 25)])
 @pytest.mark.parametrize("channels", [3, 4])
-def test_opencv_colored(channels, parameters):
-    assert_as_opencv(
-        "fastNlMeansDenoisingColored", photograph(channels), None, *parameters, least=45
-    )
+def test_opencv_colored(channels, h_values):
+    assert_as_opencv("fastNlMeansDenoisingColored", photograph(channels), None, *h_values, least=45)
 
 
 def test_opencvs_other_forms_on_each_back_end(on):

@@ -34,7 +34,9 @@ def blocks(language):
 
 
 @pytest.mark.parametrize("block", blocks("python"))
-def test_python_examples(block):
+def test_python_examples(block, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    save(tmp_path / "noisy.png")
     if "import torch" in block:
         pytest.importorskip("torch")
     image = IMAGE.copy()
@@ -62,12 +64,12 @@ def test_command_examples(tmp_path, monkeypatch):
     fits.writeto("m31.fits", volume[0])
     series(tmp_path / "ct", volume.astype("i2"))
     make(tmp_path / "in.mp4", "libx264", sound="aac")
-    lines = {
+    lines = dict.fromkeys(
         line
         for block in blocks("sh")
         for line in block.values[0].splitlines()
         if line.startswith("gpu-nlm")
-    }
+    )
     assert len(lines) >= 16
     for line in lines:
         assert command(*shlex.split(line, comments=True)[1:]).exit_code == 0, line

@@ -4,6 +4,7 @@ import ctypes
 import os
 
 from gpu_nlm.arrays import foreign
+from gpu_nlm.backends.cuda import context
 
 from . import gpus
 from .gpus import machine
@@ -55,6 +56,7 @@ def switch_off(cupy):
     finally:
         gpus.streams.clear()
         foreign._in_use.clear()
+        context.spare_streams.clear()
         for device in (1, 0):
             gpus.local.device = device
             cupy.cuda.Stream.null.use()

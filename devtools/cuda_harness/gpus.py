@@ -53,7 +53,7 @@ class Machine:
         self.start_error, self.driver_version = 35, 0
         self.errors = {}  # The name of an entry of the runtime: the cudaError_t that it gives.
         self.bus_ids = ["0000:3B:00.0", "0000:AF:00.0"]
-        self.capacity = 2**34
+        self.capacity, self.compute_mode = 2**34, 0
         self.reported_free = None  # What mem_info says, where another process is about to take it.
         self.shared_per_block, self.shared_per_multiprocessor = 99 * 1024, 100 * 1024
         self.nvrtc_error = self.compile_error = None

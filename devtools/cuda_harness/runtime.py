@@ -74,6 +74,7 @@ def deviceGetAttribute(attribute, device):
     of_sm_89 = {
         75: 8,
         76: 9,  # The compute capability, whose two names CuPy does not export.
+        enums.cudaDevAttrComputeMode: machine.compute_mode,
         enums.cudaDevAttrMaxThreadsPerBlock: 1024,
         enums.cudaDevAttrMaxSharedMemoryPerBlock: 48 * 1024,
         enums.cudaDevAttrMaxSharedMemoryPerBlockOptin: machine.shared_per_block,

@@ -1,5 +1,6 @@
 """Says what noise was found in a file, and what was done about it."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -84,9 +85,14 @@ def _in_words(method: Method, sigma: float) -> str:
 
 
 def glance(image: np.ndarray) -> np.ndarray:
-    """A few thousand of its values, evenly spread."""
-    places = np.linspace(0, image.size - 1, min(image.size, 8191)).astype(np.int64)
-    return image[np.unravel_index(places, image.shape)].astype(float)
+    """Two thousand of its values, evenly spread."""
+    return image[_glanced(image.shape)].astype(float)
+
+
+@functools.lru_cache(16)
+def _glanced(shape: tuple[int, ...]) -> tuple[np.ndarray, ...]:
+    size = math.prod(shape)
+    return np.unravel_index(np.linspace(0, size - 1, min(size, 2039)).astype(np.int64), shape)
 
 
 def advice(before: np.ndarray, after: np.ndarray, options: Options) -> str:
@@ -94,7 +100,8 @@ def advice(before: np.ndarray, after: np.ndarray, options: Options) -> str:
     finite = np.isfinite(before)
     if not finite.any() or options.strength < 1:
         return ""
-    least, most = np.quantile(before[finite], (0.005, 0.995))
+    ordered = np.sort(before[finite])
+    least, most = ordered[len(ordered) // 200], ordered[-1 - len(ordered) // 200]
     if np.std(after[finite] - before[finite]) > NEXT_TO_NOTHING * (most - least):
         return ""
     cure = "give its level with `sigma`" if options.sigma is None else "raise `sigma` or `strength`"

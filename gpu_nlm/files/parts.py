@@ -55,7 +55,8 @@ class Arranged:
     def restored(self, result: np.ndarray) -> Part:
         """`result` is used up. Where the type stays, the part's own pixels are written over."""
         part = self.part
-        if part.bilevel:
+        is_in_place = result is self.array and np.may_share_memory(result, part.pixels)
+        if part.bilevel or (is_in_place and not (self.dtype or part.bits)):
             return part
         old = _colour(part)
         result = result.reshape(old.transpose(self.order).shape).transpose(np.argsort(self.order))

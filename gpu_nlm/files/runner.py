@@ -1,8 +1,10 @@
 """Takes a list of jobs through the workers, and tells a listener how each goes."""
 
 import os
+import sys
 import tempfile
-from collections.abc import Callable, Iterator
+import time
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,13 +15,14 @@ from ..io import FileError, files_of
 from ..io.atomic import is_pipe
 from ..io.picture import TooLarge
 from ..io.video import STANDARD
+from ..plan.options import Options
 from ..run.engine import Engine
-from . import hdf5_store, outputs, pictures, preview, video, zarr_store
+from . import hdf5_store, outputs, pictures, preview, processes, video, zarr_store
 from .jobs import Job
 from .outputs import Decision
 from .settings import Settings
 from .task import Result, Task
-from .workers import MemoryBudget, Stopped, Workers, memory_budget, result_of
+from .workers import MemoryBudget, Resources, Stopped, Workers, memory_budget, result_of
 
 FILE_ERRORS = (FileError, ValueError, TypeError, MemoryError, OSError)
 """Those that end one file, and not the run."""
@@ -32,6 +35,8 @@ DENOISERS: dict[str, Callable[[Task], Result]] = {
 }
 BYTES_A_PIXEL = {"picture": 64, "video": 256}
 """What a job is taken to need. A store has workers of its own, for its blocks."""
+PROGRESS_EVERY = 0.1
+"""Seconds."""
 
 
 class Listener(Protocol):
@@ -48,6 +53,8 @@ class Listener(Protocol):
 class Planned(NamedTuple):
     job: Job
     overwrite: bool
+    kind: str
+    """The job's, which takes a look at the file to tell."""
 
 
 @dataclass
@@ -72,7 +79,7 @@ class Batch:
                 continue
             self.listener.planned(job, decision, why)
             if decision != Decision.KEEP:
-                waiting.append(Planned(job, decision == Decision.REPLACE))
+                waiting.append(Planned(job, decision == Decision.REPLACE, job.kind))
         return waiting
 
     def do(self, waiting: list[Planned]) -> None:
@@ -82,28 +89,48 @@ class Batch:
         shared, stores = [], []
         for planned in waiting:
             job = planned.job
-            if job.kind not in BYTES_A_PIXEL:
+            if planned.kind not in BYTES_A_PIXEL:
                 stores.append(planned)
             elif self.preview or _is_stream(job):  # A thread that waits on a pipe cannot be ended.
                 self._finish(job, partial(alone.here, self._in_this_thread, planned))
             else:
                 shared.append(planned)
         if shared:
-            self._side_by_side(shared, Workers(options, resources, len(shared)))
+            self._share_out(shared)
         for planned in stores:
             self._finish(planned.job, partial(alone.here, self._in_this_thread, planned))
 
-    def _side_by_side(self, waiting: list[Planned], workers: Workers) -> None:
-        budget = MemoryBudget(memory_budget())
+    def _share_out(self, waiting: list[Planned]) -> None:
+        workers = Workers(self.settings.options, self.settings.resources, len(waiting))
+        total, shares = memory_budget(), workers.by_process()
+        try:
+            budget = MemoryBudget(total, processes.SPAWN if shares else None)
+        except OSError:  # The system has no semaphores.
+            budget, shares = MemoryBudget(total), []
+        each = total // workers.count
+        if not shares:
+            return self.side_by_side(waiting, workers, budget, each)
+        works = [partial(_in_a_process, self.settings, *share, budget, each) for share in shares]
+        processes.run(works, waiting, self.listener)
+
+    def side_by_side(
+        self, waiting: Iterable[Planned], workers: Workers, budget: MemoryBudget, each: int
+    ) -> None:
+        """In this process. `each` is the memory that a worker asks for at first."""
 
         def locally(planned: Planned, engine: Engine) -> Result:
+            told = time.monotonic()
+
             def advance(done: int, total: int) -> None:
+                nonlocal told
                 if workers.stopping.is_set():
                     raise Stopped
-                self.listener.advance(planned.job, done, total)
+                if time.monotonic() > told + PROGRESS_EVERY:
+                    told = time.monotonic()
+                    self.listener.advance(planned.job, done, total)
 
             task = replace(self._task(planned, engine), on_progress=advance)
-            return _within(budget, budget.total // workers.count, task)
+            return _within(budget, each, planned.kind, task)
 
         def finished(planned: Planned, future: Future[Result]) -> None:
             self._finish(planned.job, partial(result_of, future))
@@ -113,7 +140,7 @@ class Batch:
 
     def _in_this_thread(self, planned: Planned, engine: Engine) -> Result:
         task = replace(self._task(planned, engine), wants_preview=self.preview is not None)
-        return DENOISERS[planned.job.kind](task)
+        return DENOISERS[planned.kind](task)
 
     def _task(self, planned: Planned, engine: Engine) -> Task:
         return Task(
@@ -189,22 +216,35 @@ def _is_stream(job: Job) -> bool:
     return any(path == STANDARD or is_pipe(path) for path in (job.sources[0], job.targets[0]))
 
 
-def _within(budget: MemoryBudget, share: float, task: Task) -> Result:
+def _within(budget: MemoryBudget, share: float, kind: str, task: Task) -> Result:
     """A file that is too large for one worker's share says so from its header, and asks again."""
-    each, most = BYTES_A_PIXEL[task.job.kind], task.max_megapixels
+    each, most = BYTES_A_PIXEL[kind], task.max_megapixels
     while True:
         limit = most if share >= budget.total else min(share / each / 1e6, most)
         try:
             with budget.reserved(share):
-                return DENOISERS[task.job.kind](replace(task, max_megapixels=limit))
+                return DENOISERS[kind](replace(task, max_megapixels=limit))
         except TooLarge as error:
             if limit == most or error.pixels > most * 1e6:
                 raise TooLarge(error.pixels, most * 1e6) from None
             share = max(1.01 * error.pixels * each, 1.5 * share)
 
 
+def _in_a_process(
+    settings: Settings,
+    options: Options,
+    resources: Resources,
+    budget: MemoryBudget,
+    each: int,
+    waiting: Iterator[Planned],
+    listener: Listener,
+) -> None:
+    workers = Workers(options, resources, pieces=sys.maxsize)
+    Batch(settings, listener).side_by_side(waiting, workers, budget, each)
+
+
 def _on_a_cluster(settings: Settings, folder: Path, planned: Planned, engine: Engine) -> Result:
     """`folder` is the command's current one, which is not the worker's."""
     job = planned.job.within(folder)
     task = Task(job, settings, engine, planned.overwrite, settings.max_megapixels)
-    return DENOISERS[job.kind](task)
+    return DENOISERS[planned.kind](task)

@@ -37,6 +37,21 @@ class PlaneGroup(NamedTuple):
         return np.stack(planes) if len(planes) > 1 else planes[0][None]
 
 
+class Filtered(NamedTuple):
+    """A frame and its results. The thread that encodes it puts them together."""
+
+    frame: Frame
+    results: list[tuple[PlaneGroup, np.ndarray]]
+    white: int
+
+    def assembled(self) -> Frame:
+        """Its planes are written over."""
+        for group, result in self.results:
+            for index, plane in zip(group.planes, result, strict=True):
+                np.minimum(plane, self.white, out=self.frame.planes[index][group.rows])
+        return self.frame
+
+
 def denoise(task: Task) -> Result:
     settings, (source,), (target,) = task.settings, task.job.sources, task.job.targets
     options = settings.options
@@ -88,8 +103,7 @@ class ClipFilter:
         self.description: Description | None = None
         self.preview: Image.Image | None = None
 
-    def frames(self, frames: Iterator[Frame]) -> Generator[Frame, None, None]:
-        """Each frame's planes are written over with their result."""
+    def frames(self, frames: Iterator[Frame]) -> Generator[Filtered, None, None]:
         fields = False
         try:
             for frame in frames:
@@ -120,24 +134,26 @@ class ClipFilter:
                 options = replace(options, strength=strength)
             for rows in halves:
                 self._streams.append(
-                    (PlaneGroup(planes, rows), Video(self._task.engine, options), deque())
+                    (
+                        PlaneGroup(planes, rows),
+                        Video(self._task.engine, options, for_a_file=True),
+                        deque(),
+                    )
                 )
 
     def _close(self) -> None:
         while self._streams:
             self._streams.pop()[1].close()
 
-    def _finished(self, ended: bool = False) -> Iterator[Frame]:
+    def _finished(self, ended: bool = False) -> Iterator[Filtered]:
         for _, stream, ready in self._streams:
             ready.extend(stream.outcomes(ended))
         while self._waiting and all(ready for _, _, ready in self._streams):
             frame = self._waiting.popleft()
             if not self.description:
                 self._describe(frame)
-            for group, _, ready in self._streams:
-                for index, plane in zip(group.planes, ready.popleft().result, strict=True):
-                    np.minimum(plane, self._white, out=frame.planes[index][group.rows])
-            yield frame
+            results = [(group, ready.popleft().result) for group, _, ready in self._streams]
+            yield Filtered(frame, results, self._white)
 
     def _describe(self, frame: Frame) -> None:
         group, stream, (outcome, *_) = self._streams[0]
@@ -183,13 +199,13 @@ def _read_ahead(frames: Iterator[Frame], waits: bool) -> Iterator[Iterator[Frame
 
 
 def _write_behind(
-    frames: Iterator[Frame], write: Callable[[Frame], None], tick: Callable[[int], None]
+    frames: Iterator[Filtered], write: Callable[[Frame], None], tick: Callable[[int], None]
 ) -> int:
     pool, count = ThreadPoolExecutor(1), 0
     writing: deque[Future[None]] = deque()
     try:
         for frame in frames:
-            writing.append(pool.submit(write, frame))
+            writing.append(pool.submit(lambda one: write(one.assembled()), frame))
             while writing and (len(writing) > AHEAD or writing[0].done()):
                 writing.popleft().result()
             count += 1

@@ -1,14 +1,17 @@
 """Runs pieces of work side by side: on threads with an engine each, or on a Dask cluster."""
 
 import contextlib
+import ctypes
 import itertools
 import math
 import queue
+import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass, replace
 from functools import partial
+from multiprocessing.context import SpawnContext
 from typing import Literal, TypeVar
 
 from ..backends import cuda
@@ -24,6 +27,10 @@ Done = TypeVar("Done")
 
 LEAST_MEMORY = 2**28
 """Bytes for each worker. The CPU's filter alone may take most of that."""
+WORKERS_A_PROCESS = 8
+"""About a tenth of a picture's time holds the interpreter, so more would queue for it."""
+PROCESSES_A_GPU = 4
+"""Each has a context there, of some hundreds of MB."""
 
 
 class Stopped(BaseException):
@@ -52,8 +59,9 @@ class Workers:
         usual = min(max(cores, len(devices)), max(memory_budget() // LEAST_MEMORY, 1))
         self.count = max(min(resources.workers or usual, pieces), 1)
         self.stopping = threading.Event()
-        self._options, self._scheduler = options, resources.scheduler
-        each = replace(options, threads=math.ceil(cores / self.count))
+        self._options, self._scheduler, self._devices = options, resources.scheduler, devices
+        self._threads = math.ceil(cores / self.count)
+        each = replace(options, threads=self._threads)
         # With more devices than workers, the engines take turns.
         turns = itertools.islice(itertools.cycle(devices), max(self.count, len(devices)))
         self.engines = [Engine(each, None if device is None else (device,)) for device in turns]
@@ -64,6 +72,20 @@ class Workers:
     @property
     def are_remote(self) -> bool:
         return self._scheduler is not None
+
+    def by_process(self) -> list[tuple[Options, Resources]]:
+        """What each gets, where several processes should share these workers. Or else none."""
+        wanted, devices = math.ceil(self.count / WORKERS_A_PROCESS), list(self._devices)
+        if wanted == 1 or self.are_remote:
+            return []
+        count = min(wanted, _most_processes(self._options, devices))
+        shares = []
+        for index in range(count if count > 1 else 0):
+            workers = len(range(index, self.count, count))
+            own = [d for d in devices[index % len(devices) :: count] if d is not None]
+            options = replace(self._options, threads=self._threads * workers)
+            shares.append((options, Resources(workers, own or None)))
+        return shares
 
     def each(
         self,
@@ -124,22 +146,35 @@ class Workers:
 class MemoryBudget:
     """Lets workers in, in turn, while what they need together fits. One alone always gets in."""
 
-    def __init__(self, total: int) -> None:
-        self.total, self._free = total, total
-        self._next_in_line, self._changed = threading.Lock(), threading.Condition()
+    def __init__(self, total: int, among: SpawnContext | None = None) -> None:
+        """With `among`, it may be given to processes that are started from there."""
+        self.total, self._next_in_line = total, (among or threading).Lock()
+        self._changed = (among or threading).Condition()
+        self._free = among.RawValue("q", total) if among else ctypes.c_longlong(total)
 
     @contextlib.contextmanager
     def reserved(self, needed: float) -> Iterator[None]:
         size = int(min(needed, self.total))
         with self._next_in_line, self._changed:
-            self._changed.wait_for(lambda: self._free >= size)
-            self._free -= size
+            self._changed.wait_for(lambda: self._free.value >= size)
+            self._free.value -= size
         try:
             yield
         finally:
             with self._changed:
-                self._free += size
+                self._free.value += size
                 self._changed.notify_all()
+
+
+def _most_processes(options: Options, devices: Sequence[int | None]) -> int:
+    """This opens no context. A GPU in exclusive mode serves one process alone."""
+    if options.backend in ("auto", "cuda"):
+        with contextlib.suppress(BackendError):
+            runtime = cuda.cupy().cuda.runtime
+            mode = runtime.cudaDevAttrComputeMode
+            modes = [runtime.deviceGetAttribute(mode, device or 0) for device in devices]
+            return len(devices) * (1 if any(modes) else PROCESSES_A_GPU)
+    return sys.maxsize
 
 
 def _devices(given: Sequence[int] | Literal["all"] | None) -> Sequence[int | None]:

@@ -11,7 +11,7 @@ import numpy as np
 
 Options = TypeVar("Options")
 
-BANDS, ROWS = 6, 6
+BANDS, ROWS = 4, 6
 """The trial takes so many bands of so many rows."""
 SLACK = 1.06
 """How much larger the quick setting may be."""
@@ -24,7 +24,7 @@ def least(
     thorough: Options,
 ) -> Options:
     """`pixels` has its rows first."""
-    if len(pixels) < 6 * BANDS * ROWS:  # The trial would cost what it saves.
+    if len(pixels) < 9 * BANDS * ROWS:  # The trial would cost what it saves.
         return thorough
     tops = (2 * np.arange(BANDS) + 1) * len(pixels) // (2 * BANDS)
     sample = pixels[np.add.outer(tops, np.arange(ROWS)).ravel()]

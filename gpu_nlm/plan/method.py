@@ -1,5 +1,6 @@
 """A method is a preset with the caller's settings written over it."""
 
+import functools
 import math
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -82,6 +83,7 @@ def structures(request: Request, measured: Measurements) -> np.ndarray:
     return np.column_stack([*switches, filtered, *chosen])
 
 
+@functools.lru_cache(8)  # The command asks again, to say what it has done.
 def method_for(request: Request, measured: Measurements) -> Method:
     """For items that share a structure."""
     compared = request.guide_channels or int(filtered_channels(measured.noise)[0].sum())

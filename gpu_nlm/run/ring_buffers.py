@@ -77,9 +77,7 @@ class DeviceRingBuffer(RingBuffer):
     def __init__(self, backend: Cuda, frame: np.ndarray, reach: int, step: int) -> None:
         self._backend, self._round = backend, 0
         with backend.active():
-            self._streams = [
-                backend.xp.cuda.Stream(non_blocking=True) for _ in range(SLOTS_PER_DEVICE)
-            ]
+            self._streams = context.streams_for(self, backend.xp, backend.device, SLOTS_PER_DEVICE)
         self._pinned: list[np.ndarray] = []
         with self._on_stream():
             super().__init__(None, frame, reach, step)

@@ -41,7 +41,9 @@ class Slot:
         try:
             if self.stream is None:
                 with self.backend.active():
-                    self.stream = self.backend.xp.cuda.Stream(non_blocking=True)
+                    (self.stream,) = context.streams_for(
+                        self, self.backend.xp, self.backend.device, 1
+                    )
             return self._queue(call)
         except (MemoryError, self.backend.xp.cuda.runtime.CUDARuntimeError) as error:
             # Pinned memory and streams run out with CUDA's own error.
@@ -76,7 +78,8 @@ class Slot:
 
         def receive() -> Outcome:
             self.stream.synchronize()
-            result = down.transpose(back).astype(call.dtype)
+            result = call.image if call.expendable else np.empty_like(call.image, call.dtype)
+            result[...] = down.transpose(back)
             return Outcome(
                 borrowing.convert_like(result, call.original, call.options.dtype), measurements
             )

@@ -11,6 +11,7 @@ import numpy as np
 from ..arrays import borrowing, layout, names
 from ..arrays.kinds import Foreign
 from ..arrays.memory import is_lazy, library_of
+from ..backends.cuda import Cuda
 from ..backends.interface import Array
 from ..noise.model import NoiseModel
 from ..plan.measurements import Measurements
@@ -26,6 +27,8 @@ from .scenes import Scenes
 
 ENDLESS = 2**30
 """The frames that a map of the noise is taken to cover."""
+FRAMES_A_ROUND, PIXELS_A_ROUND = 4, 2**23 + 2**20
+"""The most that a file's round takes, for the sake of fewer launches."""
 
 
 class FrameInfo(NamedTuple):
@@ -56,10 +59,14 @@ def stream(engine: Engine, options: Options, frames: Iterable[Foreign]) -> Itera
 
 
 class Video:
-    """Call `add` with each frame, and take the `outcomes` after each."""
+    """Call `add` with each frame, and take the `outcomes` after each.
 
-    def __init__(self, engine: Engine, options: Options) -> None:
-        self._engine, self._options = engine, options
+    `for_a_file` spares the host's time where a GPU filters: several frames share their launches,
+    and a result is a view of the pinned buffer that it came down in, so it should not be kept.
+    """
+
+    def __init__(self, engine: Engine, options: Options, for_a_file: bool = False) -> None:
+        self._engine, self._options, self._for_a_file = engine, options, for_a_file
         self._added = self._queued = 0
         self._frames: dict[int, FrameInfo] = {}
         self._pending: deque[tuple[Receive, list[FrameInfo], Measurements]] = deque()
@@ -123,6 +130,8 @@ class Video:
         # A window that stands still filters the frames of its halo too, so it takes more at once.
         wasteful = any(group.plan.halo[0] and not group.plan.searched for group in groups)
         self._step = 2 * self._reach if wasteful else 1
+        if self._for_a_file and isinstance(self._backend, Cuda):
+            self._step = max(self._step, min(PIXELS_A_ROUND // frame.size, FRAMES_A_ROUND))
         self._buffer = ring_buffer_for(self._backend, original, frame, self._reach, self._step)
 
     def _check(self, original: Foreign, frame: Array) -> None:
@@ -200,6 +209,8 @@ class Video:
 
     def _received(self) -> Iterator[Outcome]:
         receive, frames, measured = self._pending.popleft()
+        if self._for_a_file:
+            return (Outcome(pixels, measured) for pixels in receive())
         outcomes, dtype = [], self._options.dtype
         for frame, pixels in zip(frames, receive(), strict=True):
             like = frame.original

@@ -244,4 +244,18 @@ def test_a_steady_clip_is_surveyed_every_few_frames_and_at_once_at_a_cut(monkeyp
         o.measurements.noise["sigma"][0] for o in video.stream(Engine(options), options, frames)
     ]
     assert found == pytest.approx(sigmas, rel=0.1)
-    assert len(surveyed) <= 10
+    assert len(surveyed) <= 8
+
+
+@pytest.mark.parametrize(("speed", "surveys"), [(0, range(2, 4)), (6, range(8, 16))])
+def test_a_level_map_is_measured_again_as_the_picture_moves(monkeypatch, speed, surveys):
+    surveyed, real = [], cuts.Cuts.surveyed
+    monkeypatch.setattr(cuts.Cuts, "surveyed", lambda *given: surveyed.append(real(*given)))
+    rng, is_loud = np.random.default_rng(0), np.arange(384) < 192
+    frames = (
+        np.roll(rng.normal(100 + 60 * is_loud, 3 + 12 * is_loud, (96, 384)), speed * n, 1)
+        for n in range(40)
+    )
+    options = Options(preset="fast", noise="gaussian")
+    assert len(list(video.stream(Engine(options), options, frames))) == 40
+    assert len(surveyed) in surveys

@@ -122,8 +122,8 @@ class Cuda(Backend):
             )
 
     def describe(self) -> str:
-        gpu = machine.inspect().gpu_at(self.xp.cuda.Device(self.device).pci_bus_id)
-        return f"cuda (device {self.device}" + (f", {gpu.name})" if gpu and gpu.name else ")")
+        name = _name_at(self.xp.cuda.Device(self.device).pci_bus_id)
+        return f"cuda (device {self.device}" + (f", {name})" if name else ")")
 
     def load(
         self, load: Load, parameters: np.ndarray, place: Place, pixels: Array, mask: Array | None
@@ -379,6 +379,13 @@ def _once(key: int | None, attempt: Callable[[], T]) -> T:
     if isinstance(_outcomes[key], str):
         raise BackendError(_outcomes[key])
     return _outcomes[key]
+
+
+@functools.cache
+def _name_at(bus_id: str) -> str | None:
+    """Asking starts and stops NVML, which is too slow to do for each file."""
+    gpu = machine.inspect().gpu_at(bus_id)
+    return gpu.name if gpu else None
 
 
 @functools.cache

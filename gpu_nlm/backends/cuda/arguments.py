@@ -83,7 +83,7 @@ LEVELLING = np.dtype(
         *((name, "i4") for name in ("channels", "by_item")),
         *((name, "i4", 3) for name in ("origin", "extent", "cells")),
         *((name, "f4", 2) for name in ("apart", "rough", "unlike")),
-        *((name, "f4") for name in ("quarter", "wary")),
+        *((name, "f4") for name in ("quarter", "backdrop_margin")),
     ]
 )
 DESPIKING = np.dtype([*_SHAPE, ("channels", "i4"), ("together", "i4")])

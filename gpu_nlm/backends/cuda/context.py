@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import threading
+import weakref
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from types import ModuleType
 from typing import TYPE_CHECKING
@@ -12,6 +14,22 @@ if TYPE_CHECKING:
     from cupy.cuda import Stream
 
 _allocator = threading.local()
+
+spare_streams: defaultdict[int, list[Stream]] = defaultdict(list)
+"""By device. CuPy's pool keeps what a stream has freed for that stream alone, even once it is gone.
+So no stream is ever dropped, and the next owner finds its memory ready."""
+
+
+def streams_for(owner: object, cupy: ModuleType, device: int, count: int) -> list[Stream]:
+    """They are the owner's alone for as long as it lives. The device must be current."""
+    spare, streams = spare_streams[device], []
+    for _ in range(count):
+        try:
+            streams.append(spare.pop())
+        except IndexError:
+            streams.append(cupy.cuda.Stream(non_blocking=True))
+    weakref.finalize(owner, spare.extend, streams[::-1])
+    return streams
 
 
 @contextlib.contextmanager

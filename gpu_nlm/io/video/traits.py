@@ -9,6 +9,8 @@ from av.container import InputContainer
 from av.stream import Stream as AvStream
 from av.video import VideoFrame, VideoStream
 
+from .. import records
+
 UNSPECIFIED = 2
 IN_Y4M = ("aspect ratio", "field order", "range")
 
@@ -77,11 +79,12 @@ def _is_bottom_first(frame: VideoFrame) -> bool:
 def tags(holder: InputContainer | AvStream) -> dict[str, str]:
     """A file's or a stream's, without those that encoding again makes untrue."""
     stale = ("DURATION", "BPS", "NUMBER_OF_", "_STATISTICS_")
-    return {
-        key: value
+    kept = {
+        key: records.in_place_of_old(value, None)
         for key, value in holder.metadata.items()
         if key.lower() not in OF_THE_WRITER and not key.startswith(stale)
     }
+    return {key: value for key, value in kept.items() if value or not holder.metadata[key]}
 
 
 def lost(before: dict[str, Any], after: dict[str, Any]) -> list[str]:
