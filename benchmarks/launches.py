@@ -1,9 +1,12 @@
 """What surrounds the kernels in a warm call on device arrays.
 
 The real CuPy runs on a GPU that does nothing, so this needs none. Times are the host's alone.
+Tensors are those of a pretend PyTorch, so their times leave out what the real one adds.
 """
 
+import functools
 import itertools
+import sys
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,9 +14,11 @@ from unittest import mock
 
 import numpy as np
 
-from devtools.cuda_harness import idle_gpu
+from devtools.cuda_harness import idle_gpu, libraries
 from gpu_nlm import NoiseModel, denoise
-from gpu_nlm.backends import cuda
+from gpu_nlm.backends import Cpu, cuda
+from gpu_nlm.plan.options import Options
+from gpu_nlm.run.layer import denoise_into
 
 from .common import Targets, parser, processor, table
 
@@ -21,21 +26,47 @@ FRAME = (1080, 1920)
 FILTERING = {"patch_norms", "tiled_sweep", "wiener_shrink"}
 
 LIMITS = {
-    '"fast", 1080p gray uint8': 3,
-    "default, 1080p RGB uint8": 5,
-    "64x3x256x256 float16, 64 sigmas": 10,
-    "the same, new sigmas in each call": 10,
-    '"best", 1080p RGB': 16,
-    "default RGB, a Poisson model": 6,
-    "default RGB, a mask on the device": 10,
+    '"fast", 1080p gray uint8': (3, 0),
+    "default, 1080p RGB uint8": (5, 0),
+    '"best", 1080p RGB': (16, 0),
+    "default RGB, a Poisson model": (6, 0),
+    "default RGB, a mask on the device": (10, 0),
+    "64x3x256x256 float16, one sigma": (5, 0),
+    "the same, with no check_finite=False": (6, 1),
+    "the same, with no data_range": (7, 2),
+    "the same, with a list of 64 sigmas": (10, 0),
+    "the same, new sigmas in each call": (10, 0),
+    "the same, with no sigma": (10, 1),
+    "a tensor": (5, 0),
+    "a tensor, with a CuPy guide": (6, 0),
+    "the module, with a sigma tensor": (12, 0),
+    "being captured by CuPy": (5, 0),
 }
-"""The most launches for each call."""
+"""The most launches and waits for each call."""
 
 
 class Cost(NamedTuple):
     launches: list[str]
     waits: int
     seconds: float
+
+
+def _with_a_survey(batch: Any, settings: dict[str, Any]) -> None:
+    """No kernel runs, so the CPU's survey of some noise stands in for the answer."""
+    survey = cuda.Cuda.survey
+
+    def answering(backend: Any, size: Any, places: np.ndarray, *more: Any) -> Any:
+        survey(backend, size, places, *more)
+        return _surveyed(size, places.tobytes(), batch.shape)
+
+    with mock.patch.object(cuda.Cuda, "survey", answering):
+        denoise(batch, **settings)
+
+
+@functools.cache
+def _surveyed(size: Any, places: bytes, shape: tuple[int, ...]) -> Any:
+    noise = np.random.default_rng(0).normal(0.5, 0.05, shape)[:, :, None]
+    return Cpu(1).survey(size, np.frombuffer(places, np.int32).reshape(-1, 6), noise, None, False)
 
 
 def calls(cupy: Any) -> list[Callable[[], Any]]:
@@ -45,14 +76,33 @@ def calls(cupy: Any) -> list[Callable[[], Any]]:
     nchw = {"batch_axis": 0, "channel_axis": 1, "data_range": 1, "check_finite": False}
     sigmas, nudges = np.linspace(0.02, 0.2, 64), itertools.count(1, 1e-6)
     listed, model = sigmas.tolist(), NoiseModel("poisson", 15, gain=2)
+    torch = sys.modules["torch"] = libraries.like_torch()
+    tensor = torch.Tensor(batch)
+    of_module = Options(torch.Tensor(cupy.empty((64, 1, 1, 1), np.float32)), **nchw)
+    stream = cupy.cuda.Stream()
+
+    def captured() -> None:
+        with stream:
+            stream.begin_capture()
+            denoise(batch, 0.05, **nchw)
+            stream.end_capture()
+
     return [
         lambda: denoise(gray, 15, preset="fast"),
         lambda: denoise(rgb, 15),
-        lambda: denoise(batch, listed, **nchw),
-        lambda: denoise(batch, (sigmas * next(nudges)).tolist(), **nchw),
         lambda: denoise(rgb, 15, preset="best"),
         lambda: denoise(rgb, noise=model),
         lambda: denoise(rgb, 15, mask=mask),
+        lambda: denoise(batch, 0.05, **nchw),
+        lambda: denoise(batch, 0.05, **nchw | {"check_finite": True}),
+        lambda: denoise(batch, 0.05, **nchw | {"data_range": None}),
+        lambda: denoise(batch, listed, **nchw),
+        lambda: denoise(batch, (sigmas * next(nudges)).tolist(), **nchw),
+        lambda: _with_a_survey(batch, nchw),
+        lambda: denoise(tensor, 0.05, **nchw),
+        lambda: denoise(tensor, 0.05, guide=batch, **nchw),
+        lambda: denoise_into(tensor, tensor, of_module),
+        captured,
     ]
 
 
@@ -89,10 +139,10 @@ def bytes_moved(cupy: Any) -> int:
 def main() -> None:
     parser(__doc__).parse_args()
     cupy, targets, rows = idle_gpu.start(), Targets(), []
-    for (name, most), cost in zip(LIMITS.items(), costs(cupy), strict=True):
+    for (name, (most, waits)), cost in zip(LIMITS.items(), costs(cupy), strict=True):
         rows.append([name, len(cost.launches), cost.waits, f"{1000 * cost.seconds:.3f}"])
         targets.at_most(f"{name}: launches", len(cost.launches), most)
-        targets.at_most(f"{name}: waits", cost.waits, 0)
+        targets.at_most(f"{name}: waits", cost.waits, waits)
     targets.at_most("bytes a pixel outside the filter", bytes_moved(cupy), 16)
     print(f"\n{processor()}")
     table(["call", "launches", "waits", "host ms"], rows)

@@ -39,6 +39,7 @@ else:
         "denoise_file": "files.api",
         "estimate_noise": "api",
         "split_error": "error_analysis",
+        "torch": "torch",
     }
 
     def __getattr__(name: str) -> object:

@@ -7,8 +7,8 @@ import numpy as np
 
 from .arrays import names
 from .arrays.borrowing import callers_stream
-from .arrays.foreign import outside_graphs
 from .arrays.kinds import ArrayLike, ArrayT, Foreign, NotShaped, Shaped
+from .arrays.tensors import outside_graphs
 from .denoiser import Denoiser
 from .noise.model import NoiseModel
 from .plan.options import are_models, checked
@@ -253,6 +253,6 @@ def estimate_noise(
     axes = {"channel_axis": channel_axis, "batch_axis": batch_axis, "time_axis": time_axis}
     options = labels.options_for(image, checked(axes | {"noise": noise, "mosaic": mosaic}))
     array, valid = names.bare(image), names.bare(mask, image)
-    with callers_stream(array):
+    with callers_stream(array, valid):
         call = borrow_call(array, options, mask=valid)
         return models.for_each_item(call) if per_item else models.for_all_items(call)

@@ -9,8 +9,8 @@ import numpy as np
 
 from .arrays import names
 from .arrays.borrowing import callers_stream
-from .arrays.foreign import outside_graphs
 from .arrays.kinds import ArrayLike, ArrayT, Foreign, NotShaped, Shaped
+from .arrays.tensors import outside_graphs, warn_of_gradient
 from .plan.options import NAMES_OF_OPTIONS, Options, are_models, checked, integer
 from .run import labels, video
 from .run.call import Call, Outcome, borrow_call
@@ -81,8 +81,10 @@ class Denoiser:
         if names.is_xarray(image):
             options = labels.options_for(image, options)
             image, guide, mask = (names.bare(array, labelled) for array in (image, guide, mask))
-        with reporting(progress) as report, callers_stream(image):
+        others = guide, mask, options.sigma, names.bare(out)
+        with reporting(progress) as report, callers_stream(image, *others, may_capture=True):
             call = borrow_call(image, options, guide, mask, report)
+            warn_of_gradient(image, *others)
             result = self._engine.denoise(call, names.bare(out)).result
         return names.labelled(result, labelled) if out is None else out
 
@@ -126,7 +128,7 @@ class Denoiser:
 
     def _borrowed(self, frame: Foreign) -> Call:
         options = labels.options_for(frame, self._options)
-        with callers_stream(array := names.bare(frame)):
+        with callers_stream(array := names.bare(frame), options.sigma):
             return borrow_call(array, options)
 
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from . import backends
 from .arrays import borrowing, memory
-from .arrays.foreign import outside_graphs
 from .arrays.kinds import Foreign
+from .arrays.tensors import outside_graphs
 from .plan import planner
 from .plan.options import Options, are_models
 from .plan.steps import Buffer, Group, Plan, Step

@@ -22,6 +22,8 @@ def install():
     entries.replace(real_runtime, runtime.ENTRIES)
     entries.replace(driver, launching.ENTRIES)
 
+    context.driver = lambda: runtime
+
     import cupy
 
     cupy.RawKernel = launching.checking(cupy.RawKernel)
@@ -50,6 +52,9 @@ def switch_on():
 def switch_off(cupy):
     """Finish all work, and leave CuPy as a new process would find it."""
     machine.errors.clear()
+    machine.held_by_others.clear()
+    for stream in gpus.streams.values():
+        stream.graph = None
     machine.bus_ids = ["", ""]
     try:
         gpus.drain_all()

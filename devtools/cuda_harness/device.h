@@ -1,5 +1,6 @@
 // Lets g++ compile the product's .cu files as they are. scheduler.cpp runs the result.
 #pragma once
+#include "fast_math.h"
 
 #define __global__
 #define __device__
@@ -36,22 +37,16 @@ inline int abs(int x) { return x < 0 ? -x : x; }
 inline int min(int a, int b) { return a < b ? a : b; }
 inline int max(int a, int b) { return a > b ? a : b; }
 inline float fabsf(float x) { return __builtin_fabsf(x); }
-inline float sqrtf(float x) { return __builtin_sqrtf(x); }
 inline float fmaf(float a, float b, float c) { return float(double(a) * b + c); }
-inline float __fdividef(float a, float b) { return a / b; }
 inline float fminf(float a, float b) { return a < b || b != b ? a : b; }
 inline float fmaxf(float a, float b) { return a > b || b != b ? a : b; }
 // The C library's own. Inline versions under these names would call themselves.
 extern "C" {
-float rintf(float), floorf(float), logf(float), expf(float), powf(float, float);
-float cbrtf(float), copysignf(float, float);
+float rintf(float), floorf(float), copysignf(float, float);
 double rint(double), fabs(double), fmin(double, double);
 }
 template <class T>
 inline bool isfinite(T x) { return __builtin_isfinite(x); }
-inline unsigned __float_as_uint(float x) { return __builtin_bit_cast(unsigned, x); }
-inline float __uint_as_float(unsigned x) { return __builtin_bit_cast(float, x); }
-inline float exp2f(float x) { return x < -126.0f ? 0.0f : __builtin_exp2f(x); }  // -ftz=true
 
 // A kernel's parameter types as the compiler sees them, and a way to call it with raw bytes.
 template <class... Parameters>

@@ -34,10 +34,13 @@ class Kernel:
     def __init__(self, code, name, options):
         defines = [option for option in options if option.startswith("-D")]
         flags = ["-O1", "-include", str(HERE / "device.h"), *defines, *CHECKS[checks]]
-        self.scheduler = scheduler()
-        self.library = ctypes.CDLL(str(build(f"{code}\nEXPORT({name})\n", flags)))
+        code = re.sub(r"(\w+) /= ([^;]+);", r"\1 = \1 / (\2);", code)
+        self.scheduler, code = scheduler(), re.sub(r" /(\s)", r" / Fast() /\1", code)
+        path = build(f"{code}\nEXPORT({name})\n", flags)
         names, sizes = (ctypes.c_char_p * 32)(), (ctypes.c_int * 32)()
-        count = self.library.describe(names, sizes)
+        with _running:  # Its accesses are watched too, and would count as a running kernel's.
+            self.library = ctypes.CDLL(str(path))
+            count = self.library.describe(names, sizes)
         types = [re.search(r"T = ([^;\]]+)", text.decode())[1] for text in names[:count]]
         self.parameters = list(zip(types, sizes[:count], strict=True))
 
@@ -77,7 +80,8 @@ def bank_conflicts():
 
 def build(code, flags):
     """The path of a shared library, made from C++ the first time."""
-    key = hashlib.sha256(repr((code, flags, (HERE / "device.h").read_text())).encode())
+    headers = [path.read_text() for path in sorted(HERE.glob("*.h"))]
+    key = hashlib.sha256(repr((code, flags, headers)).encode())
     target = CACHE / f"{key.hexdigest()[:24]}.so"
     if target.exists():
         return target

@@ -11,12 +11,13 @@ import numpy as np
 
 
 class Stream:
-    def __init__(self, device, ptr):
-        self.device, self.ptr, self.capturing = device, ptr, False
+    def __init__(self, device, ptr, is_blocking=False):
+        self.device, self.ptr, self.is_blocking = device, ptr, is_blocking
+        self.graph = None  # What it is being captured in.
         self._queue, self._finished, self._lock = deque(), 0, threading.RLock()
 
     def put(self, work):
-        self._queue.append(work)
+        (self.graph.nodes if self.graph else self._queue).append(work)
 
     def mark(self):
         """How much work it has been given."""
@@ -24,7 +25,8 @@ class Stream:
             return self._finished + len(self._queue)
 
     def has_reached(self, mark):
-        return self._finished >= mark
+        with self._lock:
+            return self._finished >= mark
 
     @property
     def idle(self):
@@ -60,7 +62,9 @@ class Machine:
         self.compiles_for_real = False  # NVRTC takes seconds, and the emulator has its own build.
         self.edit_source = lambda code: code
         self.blocks_to_run = lambda blocks: blocks
+        self.held_by_others = set()  # Devices in exclusive mode, on which no context opens.
 
+        self.contexts = set()  # The devices that have one.
         self.counts = Counter()  # waits, uploaded, downloaded, mallocs, compiles, pinned
         self.launches = []  # (name, device, stream)
         self.peak = Counter()  # Of what CuPy's pool has handed out, by device.

@@ -12,7 +12,7 @@ from . import entries
 launches: list[str] = []
 waits: list[int] = []
 
-ATTRIBUTES = {75: 8, 76: 9, 8: 49152, 97: 101376, 81: 102400, 16: 58, 1: 1024, 10: 32}
+ATTRIBUTES = {75: 8, 76: 9, 8: 49152, 97: 101376, 81: 102400, 16: 58, 1: 1024, 10: 32, 115: 1}
 """Those of an sm_89 device, by their numbers in cudaDeviceAttr."""
 
 
@@ -22,6 +22,8 @@ def start() -> ModuleType:
 
     libc, handles, names = ctypes.CDLL(None), itertools.count(4096, 16), {}
     libc.calloc.restype, libc.calloc.argtypes = ctypes.c_void_p, [ctypes.c_size_t] * 2
+
+    capturing: set[int] = set()
 
     def nothing(*_: Any) -> None:
         pass
@@ -41,7 +43,7 @@ def start() -> ModuleType:
         waits.append(0)
 
     ignored = ("setDevice", "_ensure_context", "free", "freeHost", "memcpyAsync", "memsetAsync")
-    ignored += ("eventRecord", "eventDestroy", "streamWaitEvent", "streamDestroy")
+    ignored += ("eventRecord", "eventDestroy", "streamWaitEvent", "streamDestroy", "freeAsync")
     answers = {
         "getDevice": lambda: 0,
         "getDeviceCount": lambda: 1,
@@ -49,7 +51,11 @@ def start() -> ModuleType:
         "runtimeGetVersion": driver.get_build_version,
         "deviceGetAttribute": lambda attribute, _: ATTRIBUTES.get(attribute, 0),
         "memGetInfo": lambda: (2**34, 2**34),
-        "streamIsCapturing": lambda _: 0,
+        "streamIsCapturing": capturing.__contains__,
+        "streamBeginCapture": capturing.add,
+        "streamEndCapture": lambda stream: capturing.remove(stream) or 0,
+        "graphInstantiate": lambda _: 0,
+        "mallocAsync": handle,
         "pointerGetMemoryType": lambda _: runtime.memoryTypeDevice,
         "eventQuery": lambda _: 0,
         "eventCreateWithFlags": handle,

@@ -11,7 +11,7 @@ from types import SimpleNamespace
 import numpy as np
 from cupy_backends.cuda.api import driver
 
-from . import elementwise, emulator
+from . import elementwise, emulator, graphs
 from .gpus import current_device, local, machine, stream_at
 
 C_TYPES = {
@@ -96,6 +96,7 @@ def _bounds(array):
 def launchKernel(handle, blocks, rows, slabs, threads, high, deep, shared, on, parameters, _):
     function, stream = _loaded[handle], stream_at(on)
     assert function.device == stream.device == current_device(), "not on the current device"
+    graphs.check_use_of(stream)
     assert (rows, slabs, high, deep) == (1, 1, 1, 1)
     assert 0 < blocks < 2**31, f"a grid of {blocks} blocks"
     assert 0 < threads <= 1024, f"a block of {threads} threads"

@@ -5,6 +5,7 @@ from cupy_backends.cuda.libs import nvrtc
 from gpu_nlm.backends.cuda.tiles import Device
 
 KB = 1024
+CUPYS_FLAGS = ("-ftz=true", "--device-as-default-execution-space")
 
 # Shared memory for a block and a multiprocessor, from NVIDIA's table of compute capabilities.
 DEVICES = {
@@ -18,10 +19,10 @@ DEVICES = {
 
 
 def compile_cubin(code, options, architecture):
-    """The machine code and the compiler's log. CuPy adds -ftz=true, and so does this."""
+    """The machine code and the compiler's log. This adds the flags that CuPy does."""
     program = nvrtc.createProgram(code, "kernel.cu", [], [])
     try:
-        flags = [*options, "-ftz=true", f"-arch=sm_{architecture}", "--ptxas-options=-v"]
+        flags = [*options, *CUPYS_FLAGS, f"-arch=sm_{architecture}", "--ptxas-options=-v"]
         try:
             nvrtc.compileProgram(program, flags)
         except nvrtc.NVRTCError as error:

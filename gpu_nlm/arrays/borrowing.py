@@ -4,19 +4,33 @@ from __future__ import annotations
 
 import contextlib
 import sys
+from collections.abc import Iterator
 from contextlib import AbstractContextManager
+from types import ModuleType
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..backends import cuda
+from ..backends.cuda import capture, context
 from ..backends.interface import Array
-from .foreign import as_torch_would, hold_until_read, result_in_memory_of, torch_of, torch_result
+from . import tensors
+from .foreign import (
+    as_torch_would,
+    borrow_tensor,
+    hold_until_read,
+    join,
+    result_in_memory_of,
+    torch_result,
+    torch_stream,
+)
 from .kinds import Foreign
 from .memory import is_lazy, on_device
+from .tensors import torch_of
 
 if TYPE_CHECKING:
     import torch
+    from cupy.cuda import Stream
 
 # DLPack's device types.
 HOST = (1, 3)
@@ -29,6 +43,7 @@ def device_of(foreign: Foreign) -> int | None:
         return None
     if _is_cupys(foreign):  # Asking it through DLPack would ask the driver.
         return foreign.device.id
+    tensors.refuse_tracing(foreign)
     kind, index = foreign.__dlpack_device__()
     if kind not in HOST + CUDA:
         raise TypeError(
@@ -37,21 +52,68 @@ def device_of(foreign: Foreign) -> int | None:
     return index if kind in CUDA else None
 
 
-def callers_stream(foreign: Foreign) -> AbstractContextManager[object]:
-    """Make the array's device current, and for a PyTorch tensor its stream and allocator too.
+def callers_stream(
+    image: Foreign, *others: Foreign, may_capture: bool = False
+) -> AbstractContextManager[object]:
+    """Make the image's device current, and for a PyTorch tensor its stream and allocator too.
 
     DLPack alone would order the work, but each allocator assumes that memory was last used on the
-    stream that it came from. On one stream, that is right.
+    stream that it came from. On one stream, that is right. The call's `others` may be of any
+    library, and each is ordered with its own library's stream, before the work and after it.
     """
-    if (device := device_of(foreign)) is None:
+    if (device := device_of(image)) is None:
         return contextlib.nullcontext()
-    if torch := torch_of(foreign):
-        return as_torch_would(cuda.cupy_for_arrays(), torch, device)
-    return cuda.cupy_for_arrays().cuda.Device(device)
+    beside = [other for other in others if other is not None and device_of(other) == device]
+    return _on_their_device(cuda.cupy_for_arrays(), device, [image, *beside], may_capture)
+
+
+@contextlib.contextmanager
+def _on_their_device(
+    cupy: ModuleType, device: int, arrays: list[Foreign], may_capture: bool
+) -> Iterator[None]:
+    with context.on_device(cupy, device), contextlib.ExitStack() as stack:
+        own, *theirs = (_stream_of(cupy, array, device) for array in arrays)
+        if capture.is_under_way(cupy):
+            stack.enter_context(_captured(cupy, own, arrays, may_capture))
+        if torch := torch_of(arrays[0]):
+            stack.enter_context(as_torch_would(cupy, torch, device))
+        for stream in set(theirs):
+            join(own, stream)
+        try:
+            yield
+        finally:
+            for stream in set(theirs):
+                join(stream, own)
+            for array in filter(_has_unknown_stream, arrays[1:]):
+                to_library_of(cupy.from_dlpack(array), array)  # That makes its stream wait.
+            done_with(*arrays)
+
+
+def _stream_of(cupy: ModuleType, foreign: Foreign, device: int) -> Stream:
+    """That of its library. Any but PyTorch's counts as CuPy's, as DLPack orders the two."""
+    torch = torch_of(foreign)
+    return torch_stream(cupy, torch, device) if torch else cupy.cuda.get_current_stream()
+
+
+def _has_unknown_stream(foreign: Foreign) -> bool:
+    return not (_is_cupys(foreign) or torch_of(foreign) or device_of(foreign) is None)
+
+
+def _captured(
+    cupy: ModuleType, stream: Stream, arrays: list[Foreign], may_capture: bool
+) -> AbstractContextManager[None]:
+    if not may_capture:
+        capture.refuse(capture.ONLY_DENOISE)
+    if any(map(_has_unknown_stream, arrays)):
+        capture.refuse("its arrays must be CuPy's or PyTorch's")
+    if not capture.is_capturing(stream):
+        capture.refuse("the image is of another library than the one that is capturing")
+    return capture.taking_part(by_cupy=stream == cupy.cuda.get_current_stream())
 
 
 def borrow(foreign: Foreign, name: str, kinds: str = "iuf") -> Array:
     """The data as a NumPy or CuPy array of integers or floats. Only exotic floats are copied."""
+    tensors.refuse_tracing(foreign)
     if torch := torch_of(foreign):
         foreign = foreign.detach().resolve_conj().resolve_neg()
         if foreign.dtype == torch.bfloat16:
@@ -62,8 +124,9 @@ def borrow(foreign: Foreign, name: str, kinds: str = "iuf") -> Array:
 
     if _is_cupys(foreign) or is_lazy(foreign):
         array = foreign
-    elif device_of(foreign) is not None:
-        array = cuda.cupy_for_arrays().from_dlpack(foreign)
+    elif (device := device_of(foreign)) is not None:
+        cupy = cuda.cupy_for_arrays()
+        array = borrow_tensor(cupy, torch, foreign, device) if torch else cupy.from_dlpack(foreign)
     elif hasattr(foreign, "__dlpack__") and not isinstance(foreign, np.ndarray):
         array = np.from_dlpack(foreign)
     else:
@@ -109,10 +172,10 @@ def new_result(like: Foreign, image: Array, dtype: np.dtype) -> tuple[Array, tor
     return cupy.empty_like(image, dtype), None
 
 
-def done_with(like: Foreign, arrays: object) -> None:
-    """To be called once all work on borrowed arrays is queued."""
-    if not (_is_cupys(like) or torch_of(like) or device_of(like) is None):
-        hold_until_read(cuda.cupy_for_arrays(), arrays)
+def done_with(*given: Foreign) -> None:
+    """To be called once all work on a caller's arrays is queued, as the caller may free them."""
+    if held := list(filter(_has_unknown_stream, given)):
+        hold_until_read(cuda.cupy_for_arrays(), held)
 
 
 def convert_like(result: Array, like: Foreign, dtype: str | None = None) -> Foreign:
@@ -127,7 +190,9 @@ def convert_like(result: Array, like: Foreign, dtype: str | None = None) -> Fore
         return np.ma.array(result, mask=like.mask.copy(), fill_value=fill_value)
     result = to_library_of(result, like)
     if torch := torch_of(like):
-        return result.to(getattr(torch, dtype) if dtype else like.dtype)
+        tensors.warn_of_gradient(like)
+        result = result.to(getattr(torch, dtype) if dtype else like.dtype)
+        return tensors.in_class_of(result, like, torch)
     return result
 
 
@@ -172,12 +237,13 @@ def borrow_output(out: Foreign, image: Foreign, borrowed: Array, dtype: str | No
 
 
 def finish_output(out: Foreign, written: Array, image: Foreign) -> Foreign:
-    """Make what was written to the borrowed array visible in `out`, and on its library's stream."""
+    """Make what was written to the borrowed array visible in `out`."""
+    torch = torch_of(out)
     if _is_copied(out, written):
-        target = out.detach() if torch_of(out) else out
-        target[...] = convert_like(written, image)
-    else:
-        to_library_of(written, out)  # Taking it through DLPack makes the library's stream wait.
+        target = out.detach() if torch else out
+        target[...] = to_library_of(written, out) if torch else convert_like(written, image)
+    if torch:  # So that a backward pass which needs its old values fails, as it should.
+        torch.autograd.graph.increment_version(out)
     return out
 
 

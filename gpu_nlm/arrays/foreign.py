@@ -5,32 +5,47 @@ protect memory that they did not allocate. So a result always lies in its own li
 """
 
 import contextlib
-import functools
 import math
-import sys
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from types import ModuleType
-from typing import Any, ParamSpec, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..backends.cuda import context
+from ..backends.cuda import capture, context
 from ..backends.cuda.arguments import memory_order
 from ..backends.interface import Array, DeviceArray
 from .kinds import Foreign
 
-Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
+if TYPE_CHECKING:
+    from cupy.cuda import Stream
 
 _in_use: deque[tuple[Any, Any]] = deque()
 """Arrays of libraries with other streams, each with the event after which we are done with it."""
 
 
-def torch_of(foreign: object) -> ModuleType | None:
-    """The torch module if this is one of its tensors. It is never imported here."""
-    torch = sys.modules.get("torch")
-    return torch if torch is not None and isinstance(foreign, torch.Tensor) else None
+def torch_stream(cupy: ModuleType, torch: ModuleType, device: int) -> "Stream":
+    """Its current one. The default is named, as CuPy may take 0 for a stream of each thread."""
+    pointer = torch.cuda.current_stream(device).cuda_stream or capture.LEGACY_STREAM
+    if hasattr(cupy.cuda.Stream, "from_external"):
+        return cupy.cuda.Stream.from_external(_ForeignStream(pointer))
+    return cupy.cuda.ExternalStream(pointer, device)  # CuPy 13, whose arrays the CPU can filter.
+
+
+def join(stream: "Stream", other: "Stream") -> None:
+    """Make `stream` wait for all that `other` has been given so far."""
+    if stream != other and not capture.is_on():  # A graph's arrays are ordered by its launch.
+        stream.wait_event(other.record())
+
+
+def borrow_tensor(cupy: ModuleType, torch: ModuleType, tensor: Foreign, device: int) -> DeviceArray:
+    """Ready on the current stream. PyTorch's DLPack refuses some, so it is given its own."""
+    with context.on_device(cupy, device):
+        with context.on_stream(cupy, own := torch_stream(cupy, torch, device)):
+            array = cupy.from_dlpack(tensor)
+        join(cupy.cuda.get_current_stream(), own)
+    return array
 
 
 @contextlib.contextmanager
@@ -47,14 +62,9 @@ def as_torch_would(cupy: ModuleType, torch: ModuleType, device: int) -> Iterator
     def spare() -> int:
         return torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
 
-    pointer = torch.cuda.current_stream(device).cuda_stream
-    with cupy.cuda.Device(device):
-        if hasattr(cupy.cuda.Stream, "from_external"):
-            stream = cupy.cuda.Stream.from_external(_ForeignStream(pointer))
-        else:  # CuPy 13, whose arrays the CPU can still filter.
-            stream = cupy.cuda.ExternalStream(pointer, device)
-        with context.on_stream(cupy, stream), context.memory_from(cupy, allocate, spare):
-            yield
+    stream = torch_stream(cupy, torch, device)
+    with context.on_stream(cupy, stream), context.memory_from(cupy, allocate, spare):
+        yield
 
 
 def torch_result(torch: ModuleType, image: DeviceArray, dtype: np.dtype) -> Foreign:
@@ -84,30 +94,6 @@ def hold_until_read(cupy: ModuleType, arrays: object) -> None:
             if not (oldest := _in_use.popleft())[0].done:
                 _in_use.append(oldest)
     _in_use.append((event, arrays))
-
-
-def outside_graphs(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Has `torch.compile` run the function as it is, and not trace into NumPy and Numba."""
-    untraced: list[Callable[Arguments, Result]] = []
-
-    @functools.wraps(function)
-    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        dynamo = _dynamo()
-        if dynamo is None:
-            return function(*args, **kwargs)
-        if not untraced:
-            untraced.append(dynamo.disable(function))
-        return untraced[0](*args, **kwargs)
-
-    return call
-
-
-def _dynamo() -> ModuleType | None:
-    return sys.modules.get("torch._dynamo")
-
-
-# The mark that `torch.compiler.disable` leaves. Tracing a look at sys.modules would crash.
-_dynamo._torchdynamo_disable = True  # type: ignore[attr-defined]
 
 
 @contextlib.contextmanager

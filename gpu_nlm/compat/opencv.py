@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..arrays import borrowing, layout
-from ..arrays.foreign import outside_graphs
 from ..arrays.kinds import Foreign
 from ..arrays.memory import library_of
+from ..arrays.tensors import outside_graphs
 from ..backends.actions import MAX_PATCH_RADIUS, MAX_SEARCH_RADIUS, Filter
 from ..backends.interface import Array
 from ..plan.options import integer, number
@@ -151,7 +151,7 @@ def _plain(
 ) -> Foreign:
     types = ("uint8", "uint16") if nlm.absolute else ("uint8",)
     like = frames[len(frames) // 2]
-    with borrowing.callers_stream(like):
+    with borrowing.callers_stream(like, *frames):
         array, planes = _borrowed(frames, types, range(1, 5))
         channels = planes.shape[1]
         parameters = [_strength("h", one, nlm, channels) for one in np.ravel(h)]
@@ -167,7 +167,7 @@ def _coloured(
 ) -> Foreign:
     parameters = _strength("h", h, nlm, 1), _strength("hColor", of_colour, nlm, 2)
     like = frames[len(frames) // 2]
-    with borrowing.callers_stream(like):
+    with borrowing.callers_stream(like, *frames):
         array, planes = _borrowed(frames, ("uint8",), range(3, 5))
         result = _run(like, array, planes, [plan_in_lab(nlm, *parameters, planes.shape[1])])
         return _into(dst, result, like, array)
@@ -193,7 +193,6 @@ def _borrowed(
         planes = library_of(array).empty((1, count, len(arrays), *array.shape[:2]), array.dtype)
         for index, other in enumerate(arrays):
             planes[:, :, index : index + 1] = axes.planar(other)
-            borrowing.done_with(frames[index], other)
     return array[..., 0] if array.shape[2:] == (1,) else array, planes
 
 

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from .. import backends
-from ..arrays import borrowing
+from ..arrays import borrowing, tensors
 from ..arrays.kinds import Foreign
 from ..arrays.layout import Layout
 from ..arrays.memory import is_lazy, library_of
@@ -44,7 +44,7 @@ def filtered(
             other = library_of(target).empty(target.shape, target.dtype)
             execute.run_in_blocks([group], {"image": planes}, other, backend, region)
         target[:, channel] = other[:, channel]
-    borrowing.done_with(like, array)
+    tensors.warn_of_gradient(like)
     return borrowing.to_library_of(result, like) if tensor is None else tensor
 
 

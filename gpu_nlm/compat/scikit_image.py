@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from ..arrays import borrowing, layout
-from ..arrays.foreign import outside_graphs
 from ..arrays.kinds import Foreign
 from ..arrays.memory import library_of
+from ..arrays.tensors import outside_graphs
 from ..backends.actions import LARGEST, MAX_PATCH_RADIUS, MAX_SEARCH_RADIUS, Filter
 from ..backends.interface import Array
 from ..plan.options import checked, integer, number

@@ -7,10 +7,11 @@ import numpy as np
 
 from ..arrays import layout, samples
 from ..arrays.borrowing import borrow, device_of, held_as, is_masked
-from ..arrays.foreign import torch_of
 from ..arrays.kinds import Foreign
 from ..arrays.layout import Layout
-from ..arrays.memory import is_lazy, library_of, to_host
+from ..arrays.memory import is_lazy, library_of, on_device, to_host
+from ..arrays.tensors import torch_of
+from ..backends.cuda import capture
 from ..backends.interface import Array
 from ..plan.measurements import Measurements
 from ..plan.method import FEWEST_SLICES, LEAST_SIDE, Request
@@ -39,6 +40,8 @@ class Call(NamedTuple):
     """The pixel that stands for 0, where a file stores its values with an offset."""
     expendable: bool = False
     """The result may take the image's place, which saves its memory."""
+    sigma_is_unread: bool = False
+    """Its map of sigma stays on the device, so the plan is the one for a usual level."""
 
     @property
     def dtype(self) -> np.dtype:
@@ -74,7 +77,9 @@ def borrow_call(
     guide: Foreign = None,
     mask: Foreign = None,
     progress: Progress | None = None,
+    reads_sigma: bool = True,
 ) -> Call:
+    """Without `reads_sigma`, a sigma on the device is not looked at, and must not need to be."""
     array = borrow(image, "image")
     axes = layout.of_image(array.shape, *options.axes)
     arrays, sigmas = {"image": axes.planar(array)}, None
@@ -92,14 +97,21 @@ def borrow_call(
     if is_masked(image):
         unmasked = axes.planar(~np.ma.getmaskarray(image))
         arrays["mask"] = np.logical_and(unmasked, arrays.get("mask", True))
+    is_unread = False
     if options.sigma is not None and not isinstance(options.sigma, float):
         sigma = _planar_sigma(options.sigma, array, axes)
-        if sigma.shape[2:] == (1, 1, 1):
+        if is_unread := on_device(sigma) and not reads_sigma:
+            arrays["sigma"] = _broadcast(_beside("sigma", sigma, array), arrays["image"])
+        elif on_device(sigma) and capture.is_on():
+            capture.refuse("sigma would be read from the device. Give a number or a list")
+        elif sigma.shape[2:] == (1, 1, 1):
             sigmas = _checked_sigmas(sigma)
         else:
             arrays["sigma"] = _broadcast(_checked_map(sigma, array, options), arrays["image"])
     request = _request(options, axes, arrays)
-    call = Call(image, array, axes, arrays, sigmas, options, request, progress)
+    call = Call(
+        image, array, axes, arrays, sigmas, options, request, progress, sigma_is_unread=is_unread
+    )
     if call.is_mosaic:
         mosaics.check(request, arrays["image"])
     return call

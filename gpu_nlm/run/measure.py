@@ -10,6 +10,7 @@ from .. import backends
 from ..arrays import samples
 from ..arrays.memory import is_lazy, on_device, to_host
 from ..backends.actions import Radii
+from ..backends.cuda import capture
 from ..backends.interface import Array, Backend
 from ..backends.statistics import PERIODS
 from ..noise import estimate, sampling, table
@@ -17,6 +18,9 @@ from ..noise.model import NoiseModel
 from ..plan.measurements import Measurements
 from . import mistakes, mosaics, scaling
 from .call import Call
+
+USUAL_SIGMA = 20 / 255
+"""Of the range: the level that is planned for, where the true one stays on the device."""
 
 
 class Found(NamedTuple):
@@ -35,7 +39,7 @@ def measure(call: Call, backend: Backend | None = None) -> Measurements:
     """
     noise, middle, finite = _surveyed(call, backend) if must_survey(call) else Found(_given(call))
     holes = has_holes(call.arrays, call.options.check_finite) if finite is None else not finite
-    if holes and middle is None:
+    if holes and middle is None and not capture.is_on():
         noise = _without_missing_channels(call, noise)
     spread = scaling.find_spread(call, noise, surveyed=middle is not None)
     mistakes.warn_of_sigma(call, noise, spread)
@@ -81,7 +85,7 @@ def has_holes(arrays: dict[str, Array], check_finite: bool) -> bool:
         return True
     if not check_finite or image.dtype.kind != "f":
         return False
-    return is_lazy(image) or not all(map(math.isfinite, samples.extremes(image)))
+    return is_lazy(image) or capture.is_on() or not all(map(math.isfinite, samples.extremes(image)))
 
 
 def _surveyed(call: Call, backend: Backend | None) -> Found:
@@ -133,6 +137,8 @@ def _sigmas(call: Call) -> np.ndarray | None:
     """What the caller gave, by item and channel. For a map, the sigma that counts most."""
     if isinstance(call.options.sigma, float):
         return np.full((1, 1), call.options.sigma)
+    if call.sigma_is_unread and call.data_range:
+        return np.full((1, 1), USUAL_SIGMA * call.data_range)
     if (sigma_map := call.arrays.get("sigma")) is None:
         return call.sigmas
     if call.request.compensates_motion and getattr(sigma_map, "strides", (1,) * 5)[2] == 0:

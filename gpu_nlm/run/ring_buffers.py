@@ -36,9 +36,9 @@ class RingBuffer:
         return library_of(frame).empty(shape, frame.dtype)
 
     @contextlib.contextmanager
-    def turn(self) -> Iterator[None]:
-        """The context for all its other methods, and for the work on its frames."""
-        with callers_stream(self._like):
+    def turn(self, *others: Foreign) -> Iterator[None]:
+        """The context for all its other methods, and for work on its frames and those arrays."""
+        with callers_stream(self._like, *others):
             self._catch_up()
             yield
             self._mark()  # The caller may be on another stream next time.
@@ -95,7 +95,7 @@ class DeviceRingBuffer(RingBuffer):
         return self._streams[self._round % len(self._streams)]
 
     @contextlib.contextmanager
-    def turn(self) -> Iterator[None]:
+    def turn(self, *others: Foreign) -> Iterator[None]:
         with self._on_stream():
             self._catch_up()
             yield

@@ -5,6 +5,7 @@ import functools
 import numpy as np
 
 from ..arrays import samples
+from ..backends.cuda import capture
 from ..noise import table
 from ..noise.model import KINDS
 from ..plan.measurements import Scaling
@@ -77,7 +78,9 @@ def _pedestal(
     """A round number near the data, where they lie so far from 0 that float32 would blur them."""
     array = call.arrays[name]
     # A device or Dask array is sampled only where the call has had to look at it anyway.
-    looked = call.data_range is None or call.options.sigma is None or "sigma" in call.arrays
+    has_read_map = "sigma" in call.arrays and not call.sigma_is_unread
+    looked = call.data_range is None or call.options.sigma is None or has_read_map
+    looked &= not capture.is_on()
     if array.dtype.itemsize == 1 or not (looked or isinstance(array, np.ndarray)):
         return plain.pedestal
     if (stabilised := _is_stabilised(noise)).all():

@@ -78,7 +78,7 @@ class Video:
             self._options = labels.options_for(original, self._options)
         if is_lazy(original := names.bare(original)):
             original = original.compute()
-        with borrowing.callers_stream(original):
+        with borrowing.callers_stream(original, self._options.sigma):
             frame = borrowing.borrow(original, f"frame {self._added}")
             if not self._added:
                 self._start(original, frame)
@@ -90,11 +90,11 @@ class Video:
         if isinstance(original, np.ndarray) and (holes or original.itemsize > 8):
             original = original.copy()  # Converting the result reads its mask, or its long floats.
         self._frames[self._added] = FrameInfo(original, frame, holes)
-        with self._buffer.turn():
+        with self._buffer.turn(self._options.sigma):
             self._buffer.put(self._added, frame)
             if self._given is None:
                 self._measure(frame)
-            borrowing.done_with(original, frame)
+            borrowing.done_with(original)
         self._added += 1
 
     def outcomes(self, ended: bool = False) -> Iterator[Outcome]:
@@ -176,7 +176,7 @@ class Video:
             max(wanted.start - self._reach, 0), min(wanted.stop + self._reach, self._added)
         )
         holes = any(self._frames[index].holes for index in around)
-        with self._buffer.turn():
+        with self._buffer.turn(self._options.sigma):
             call, pixels = self._window(around), self._buffer.frames(wanted)
             results = library_of(pixels).empty(pixels.shape, call.dtype)
             in_order = library_of(pixels).moveaxis(results, 0, call.options.time_axis)

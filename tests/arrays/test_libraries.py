@@ -1,32 +1,17 @@
 """Arrays of other libraries on a GPU: their streams, their memory and their compilers."""
 
 import gc
-import sys
 
 import numpy as np
 import pytest
 
-from gpu_nlm import BackendError, Denoiser, compat, denoise, estimate_noise
+from devtools.cuda_harness import libraries
+from gpu_nlm import BackendError, Denoiser, denoise, estimate_noise
 from gpu_nlm.backends import cuda
 
 from ..images import SMALL, assert_close, noisy
 from ..processes import python
-from . import libraries
 from .test_pipelines import EXPECTED, GIVEN, IMAGE
-
-
-@pytest.fixture
-def library(machine, monkeypatch):
-    cuda.Cuda()
-    monkeypatch.setitem(sys.modules, "foreign", module := libraries.dlpack_library())
-    return module
-
-
-@pytest.fixture
-def torch(machine, monkeypatch):
-    cuda.Cuda()
-    monkeypatch.setitem(sys.modules, "torch", module := libraries.like_torch())
-    return module
 
 
 def cupys_pool():
@@ -44,8 +29,10 @@ def test_a_dlpack_array_is_ordered_with_its_own_stream_both_ways(machine, librar
 
 
 def test_its_result_lives_in_its_own_memory(library):
+    gc.collect()
+    before = cupys_pool().used_bytes()
     found = denoise(library.tensor(IMAGE), **GIVEN)
-    assert cupys_pool().used_bytes() == 0
+    assert cupys_pool().used_bytes() == before
     assert_close(found.read(), EXPECTED, 0.01)
 
 
@@ -175,23 +162,6 @@ def test_pinned_memory_may_be_reused_once_the_call_returns(cupy, name):
     found = denoise(cupy.asarray(IMAGE), **GIVEN | {name: pinned})
     pinned[:] = 0
     assert_close(found.get(), expected, 0.03)
-
-
-def test_a_call_in_graph_capture_is_refused_before_it_queues_anything(machine):
-    cupy = cuda.cupy()
-    array, stream = cupy.asarray(IMAGE), cupy.cuda.Stream(non_blocking=True).use()
-    denoise(array, **GIVEN)
-    cupy.cuda.runtime.streamBeginCapture(stream.ptr)
-    machine.launches.clear()
-    calls = [
-        lambda: denoise(array, **GIVEN),
-        lambda: denoise(IMAGE),
-        lambda: compat.denoise_nl_means(array),
-    ]
-    for call in [*calls, lambda: estimate_noise(array)]:
-        with pytest.raises(RuntimeError, match="CUDA graph"):
-            call()
-    assert not machine.launches
 
 
 @pytest.mark.parametrize("sigma", [15, None])

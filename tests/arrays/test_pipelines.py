@@ -107,7 +107,7 @@ def test_the_automatic_call_waits_once_however_many_items_it_has(machine, code):
 
 def test_work_runs_on_the_arrays_device_and_the_callers_stream(machine):
     cupy = cuda.cupy()
-    cuda.Cuda(1)
+    cuda.Cuda(0), cuda.Cuda(1)
     with cupy.cuda.Device(1):
         stream = cupy.cuda.Stream(non_blocking=True).use()
         array = cupy.asarray(IMAGE / 2) * 2.0  # Still queued.
@@ -130,7 +130,6 @@ def test_real_torch_tensors(backend, name, tolerance):
     on_gpu = backend == "cuda" and torch.cuda.is_available()
     tensor = torch.tensor(noisy((2, 3, 8, 9)).clip(0, 255), device="cuda" if on_gpu else "cpu")
     tensor = tensor.to(getattr(torch, name), memory_format=torch.channels_last)
-    tensor.requires_grad_(tensor.is_floating_point())
     axes = {"batch_axis": 0, "channel_axis": 1, **GIVEN}
     exact = denoise(tensor.detach().double().cpu().numpy(), backend="numpy", **axes)
 

@@ -65,6 +65,13 @@ def test_chunks_of_odd_sizes_equal_the_whole():
     assert_close(denoise(da.from_array(image, (85, 77))).compute(), denoise(image), 1e-3)
 
 
+def test_a_chunk_finds_its_place_on_a_level_map():
+    image = noisy((160, 160)).astype("f4")
+    model = NoiseModel("gaussian", 15, variation=[[[0.2, 1], [1, 2]]], mosaic=True)
+    lazy = denoise(da.from_array(image, 80), model, **SMALL)
+    assert_close(lazy.compute(), denoise(image, model, **SMALL), 1e-3)
+
+
 @pytest.mark.parametrize("shape", [(9, 9, 3), (1, 9), (9, 9, 9)])
 def test_what_cannot_be_a_mosaic_is_refused(shape):
     with pytest.raises(ValueError, match="A mosaic is a flat image"):

@@ -12,7 +12,7 @@ from skimage import data as photographs
 from gpu_nlm import Denoiser, backends, denoise, estimate_noise, split_error
 from gpu_nlm.backends import cuda
 from gpu_nlm.plan.options import Options
-from gpu_nlm.run import cuts, video
+from gpu_nlm.run import cuts, ring_buffers, video
 from gpu_nlm.run.engine import Engine
 
 from ..images import SMALL, assert_close, noisy, psnr, scene
@@ -259,3 +259,19 @@ def test_a_level_map_is_measured_again_as_the_picture_moves(monkeypatch, speed, 
     options = Options(preset="fast", noise="gaussian")
     assert len(list(video.stream(Engine(options), options, frames))) == 40
     assert len(surveyed) in surveys
+
+
+def test_a_round_waits_for_the_uploads_on_other_streams(machine, monkeypatch):
+    """Every other round is made to overtake the one before it."""
+    send_back, rounds = ring_buffers.DeviceRingBuffer.send_back, itertools.count()
+
+    def overtaking(buffer, results):
+        stream, receive = cuda.cupy().cuda.get_current_stream(), send_back(buffer, results)
+        if next(rounds) % 2:
+            stream.synchronize()
+        return receive
+
+    monkeypatch.setattr(ring_buffers.DeviceRingBuffer, "send_back", overtaking)
+    clip, given = noisy((7, 12, 16)).astype("f4"), {"h": 12, "data_range": 255, **NEAR}
+    expected = denoise(clip, 15, time_axis=0, backend="cpu", **given)
+    assert_close(streamed(clip, 15, backend="cuda", **given), expected, 0.03)

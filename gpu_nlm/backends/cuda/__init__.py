@@ -48,7 +48,17 @@ from ..interface import (
     warn_once,
 )
 from ..reference import Reference
-from . import arguments, compensation, context, launches, machine, reductions, startup, tiles
+from . import (
+    arguments,
+    capture,
+    compensation,
+    context,
+    launches,
+    machine,
+    reductions,
+    startup,
+    tiles,
+)
 from .arguments import (
     DESPIKING,
     LEVELLING,
@@ -110,16 +120,16 @@ class Cuda(Backend):
             self.device: int = self.xp.cuda.runtime.getDevice() if device is None else device
         except self.xp.cuda.runtime.CUDARuntimeError as cause:
             raise startup.explained("CUDA does not start", cause) from cause
+        if capture.is_on() and self.device not in _outcomes:
+            capture.refuse("it is the first on this device. Make the same call once beforehand")
+        if not capture.is_on() and self._is_captured():
+            capture.refuse(capture.ONLY_DENOISE)
         self.limits: launches.Device = _once(self.device, self._start)
-        self._refuse_capture()
 
-    def _refuse_capture(self) -> None:
-        stream = self.xp.cuda.get_current_stream(self.device)
-        if stream.ptr and stream.is_capturing():
-            raise RuntimeError(
-                "gpu-nlm cannot be captured in a CUDA graph, as the graph would go on using "
-                "scratch memory that has been freed. Call it before or after the captured part."
-            )
+    def _is_captured(self) -> bool:
+        """A thread captures on its current device."""
+        is_current = self.device == self.xp.cuda.runtime.getDevice()
+        return is_current and capture.is_under_way(self.xp)
 
     def describe(self) -> str:
         name = _name_at(self.xp.cuda.Device(self.device).pci_bus_id)
@@ -257,7 +267,14 @@ class Cuda(Backend):
 
     def bytes_of(self, table: np.ndarray) -> Array:
         """On the device. CuPy copies through a pinned buffer of its own, so nothing waits."""
-        return self.xp.asarray(table.ravel().view(np.uint8))
+        values, most = table.ravel().view(np.uint8), arguments.BYTES["values"].itemsize
+        if not capture.is_on():
+            return self.xp.asarray(values)
+        written = self.empty(values.shape, np.uint8)
+        for part in (slice(start, start + most) for start in range(0, len(values), most)):
+            given = arguments.some_bytes(values[part])
+            self.launch(launches.WRITE_BYTES, (1, 1, 1, 1), given, written[part])
+        return written
 
     def launch(self, launch: Launch, shape: tuple[int, ...], *values: object) -> None:
         """`shape` is the items, depth, height and width that its tiles cover."""
@@ -287,12 +304,12 @@ class Cuda(Backend):
         return [_SINGLE_KERNELS[type(action)]]
 
     def budget(self, wanted: int) -> int:
-        if wanted <= SMALL_CALL:
+        if wanted <= SMALL_CALL or capture.is_on():
             return wanted
         return min(wanted, int(0.8 * context.free_bytes(self.xp, self.device)))
 
     def active(self) -> AbstractContextManager[object]:
-        return self.xp.cuda.Device(self.device)
+        return context.on_device(self.xp, self.device)
 
     def owns(self, array: Array) -> bool:
         return isinstance(array, self.xp.ndarray)
@@ -333,18 +350,21 @@ class Cuda(Backend):
             target[...] = as_device(result).get()
 
     def _start(self) -> launches.Device:
-        count = self.xp.cuda.runtime.getDeviceCount()
+        runtime = self.xp.cuda.runtime
+        count = runtime.getDeviceCount()
         if not 0 <= self.device < count:
             raise BackendError(f"There is no CUDA device {self.device}: CUDA sees {count}.")
-        self._refuse_capture()
         try:
             with self.active():
-                attributes = self.xp.cuda.Device(self.device).attributes
-                self.limits = launches.Device(
-                    attributes["MaxSharedMemoryPerBlockOptin"]
-                    or attributes["MaxSharedMemoryPerBlock"],
-                    attributes["MaxSharedMemoryPerMultiprocessor"],
+                asked_for, usual, in_all = (
+                    runtime.deviceGetAttribute(attribute, self.device)
+                    for attribute in (
+                        runtime.cudaDevAttrMaxSharedMemoryPerBlockOptin,
+                        runtime.cudaDevAttrMaxSharedMemoryPerBlock,
+                        runtime.cudaDevAttrMaxSharedMemoryPerMultiprocessor,
+                    )
                 )
+                self.limits = launches.Device(asked_for or usual, in_all)
                 error = self_check(self)
         except Exception as cause:
             raise startup.explained(

@@ -105,6 +105,7 @@ SURVEYING = np.dtype(
     align=True,
 )
 WALK = np.dtype([("sizes", "i8", 5), ("count", "i8"), ("threads", "i8"), ("strides", STRIDES)])
+BYTES = np.dtype([("count", "i4"), ("values", "u1", 3968)])
 
 COMMON_CHANNELS = 4
 
@@ -138,6 +139,12 @@ def _by_value(one: np.ndarray) -> np.ndarray:
 @functools.lru_cache(1024)
 def struct(dtype: np.dtype, *fields: object) -> np.ndarray:
     return _by_value(np.array([fields], dtype))
+
+
+def some_bytes(values: np.ndarray) -> np.ndarray:
+    packed = np.zeros(1, BYTES)
+    packed["count"], packed["values"][0, : len(values)] = len(values), values
+    return _by_value(packed)
 
 
 def compensation(fields: tuple[int, ...], levels: list[tuple[int, int, int, int]]) -> np.ndarray:

@@ -1,8 +1,11 @@
-"""Has CuPy use another stream or another library's memory for a while, in this thread."""
+"""Has CuPy use another device, stream or library's memory for a while, in this thread."""
 
 from __future__ import annotations
 
 import contextlib
+import ctypes
+import functools
+import sys
 import threading
 import weakref
 from collections import defaultdict
@@ -30,6 +33,32 @@ def streams_for(owner: object, cupy: ModuleType, device: int, count: int) -> lis
             streams.append(cupy.cuda.Stream(non_blocking=True))
     weakref.finalize(owner, spare.extend, streams[::-1])
     return streams
+
+
+@contextlib.contextmanager
+def on_device(cupy: ModuleType, device: int) -> Iterator[None]:
+    """Making a GPU current opens a context there. So one that has none is not returned to."""
+    runtime = cupy.cuda.runtime
+    if (before := runtime.getDevice()) != device:
+        runtime.setDevice(device)
+    try:
+        yield
+    finally:
+        if before != device and _has_context(before):
+            runtime.setDevice(before)
+
+
+def _has_context(device: int) -> bool:
+    """CuPy has no word for this. Where the driver cannot be asked, the answer is yes."""
+    flags, active = ctypes.c_uint(), ctypes.c_int(1)
+    with contextlib.suppress(OSError):
+        driver().cuDevicePrimaryCtxGetState(device, ctypes.pointer(flags), ctypes.pointer(active))
+    return bool(active.value)
+
+
+@functools.cache
+def driver() -> ctypes.CDLL:
+    return ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
 
 
 @contextlib.contextmanager

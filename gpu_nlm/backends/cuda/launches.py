@@ -46,6 +46,7 @@ FOLD = Launch("fold.cu", "fold_slices", ("parts", "change"))
 BLUR = Launch("blur.cu", "blur_axis")
 DESPIKE = Launch("despike.cu", "despike_pixels")
 LEVELS = Launch("levels.cu", "map_levels")
+WRITE_BYTES = Launch("write_bytes.cu", "write_bytes")
 HALVE = Launch("halve.cu", "halve_frames")
 
 

@@ -17,7 +17,7 @@ pytest.importorskip("cupy_backends.cuda.libs.nvrtc", reason="NVRTC comes with th
 
 from devtools.cuda_harness import counts as cuda_counts
 from devtools.cuda_harness import emulator
-from devtools.cuda_harness.nvrtc import DEVICES, compile_cubin
+from devtools.cuda_harness.nvrtc import CUPYS_FLAGS, DEVICES, compile_cubin
 from devtools.cuda_harness.variants import preset_launches
 
 from ...images import SMALL, assert_close, noisy
@@ -40,7 +40,7 @@ def other_variants(device):
         for launch in launches.for_filter(nlm.action, Reads(shape[1], values, values > 0), device)
     ]
     found += [*launches.for_leaves(CASES["batch"][0].action), launches.BLUR, launches.LEVELS]
-    found += [launches.HALVE, launches.for_compensation()]
+    found += [launches.HALVE, launches.WRITE_BYTES, launches.for_compensation()]
     found += [
         launches.for_wiener(Wiener(5), True, True, device),
         launches.DESPIKE,
@@ -107,6 +107,7 @@ def test_those_variants_use_every_file():
 U1 = np.dtype("u1")
 STORES = {real: launches.for_store(Conversion(()), real, U1, U1) for real in arguments.CONVERSION}
 STRUCTS = [
+    (launches.WRITE_BYTES, {"Bytes": arguments.BYTES}),
     (launches.FOLD, {"Shape": arguments.SHAPE, "Problem": arguments.PROBLEM}),
     (launches.FOLD, {"Weighting": arguments.WEIGHTING}),
     (
@@ -169,3 +170,11 @@ def test_cupy_compiles_and_runs_the_common_calls_itself(machine, monkeypatch):
         found[:, ::-1].astype("f4").get(), denoise(image, backend="cpu", **SMALL)[:, ::-1], 0.13
     )
     assert machine.counts["compiles"] >= 10
+
+
+def test_the_harness_compiles_with_the_flags_that_cupy_adds(machine, monkeypatch):
+    cupy, given = cuda.cupy(), []
+    monkeypatch.setattr(cupy.cuda.compiler.nvrtc, "compileProgram", lambda _, f: given.extend(f))
+    cupy.RawKernel('extern "C" __global__ void nothing() {}', "nothing").compile()
+    added = {flag for flag in given if not flag.startswith(("-I", "-arch", "--std"))}
+    assert added == set(CUPYS_FLAGS)

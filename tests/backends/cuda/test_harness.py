@@ -157,3 +157,25 @@ def test_every_kernel_is_clean_under_address_sanitizer():
 def test_address_sanitizer_catches_an_out_of_bounds_read():
     done = under_asan(__file__, "-k", "broken and global")
     assert "ERROR: AddressSanitizer: heap-" in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("expression", "exact", "ulps"),
+    [
+        ("3.0f / x", lambda x: 3 / x, 2),
+        ("__fdividef(3.0f, x)", lambda x: 3 / x, 2),
+        ("sqrtf(x)", np.sqrt, 1),
+        ("logf(x)", np.log, 3),
+        ("exp2f(x)", np.exp2, 2),
+        ("expf(x)", np.exp, 2 + 7),
+    ],
+)
+def test_fast_math_is_as_far_off_as_cuda_allows(cupy, machine, expression, exact, ulps):
+    code = f"""extern "C" __global__ void apply(float* values) {{
+        const float x = values[threadIdx.x];
+        values[threadIdx.x] = {expression};
+    }}"""
+    given = np.linspace(2.1, 6.7, 256, dtype="f4")
+    cupy.RawKernel(code, "apply")((1,), (256,), (found := cupy.asarray(given),))
+    rounded = exact(given.astype(float)).astype("f4")
+    assert abs(found.get().view("i4") - rounded.view("i4")).max() == ulps
