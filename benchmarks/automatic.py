@@ -70,7 +70,7 @@ def point_sources() -> None:
     stars = ndimage.gaussian_filter(points, 2.5 / 2.355)
     stars, rows = stars / stars.max(), []
     aperture = ndimage.distance_transform_edt(points == 0) <= 4
-    for preset in ("fast", "balanced", "best"):
+    for preset in ("fast", "balanced", "high", "best"):
         row: list[object] = [preset]
         for height in (30, 50, 100, 200):
             result = gpu_nlm.denoise(with_noise(100 + height * stars, 10), preset=preset) - 100

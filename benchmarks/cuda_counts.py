@@ -22,7 +22,7 @@ CHANNELS = {"gray": 1, "RGB": 3}
 def report_calls(targets: Targets) -> None:
     kinds = {"patch_norms": "norms", "tiled_sweep": "sweeps", "wiener_shrink": "Wiener steps"}
     columns, rows = [*kinds.values(), "load, mix and store"], []
-    for preset in ("fast", "balanced", "best", "classic", "ipol", "bnlm"):
+    for preset in ("fast", "balanced", "high", "best", "classic", "ipol", "bnlm"):
         for name, channels in CHANNELS.items():
             found = whole_call(preset, channels)
             parts = [[n for k, n in found if kinds.get(k, columns[-1]) == c] for c in columns]

@@ -26,7 +26,7 @@ from .common import (
 )
 from .peers import Settings
 
-PRESETS = ("fast", "balanced", "best", "classic", "ipol", "bnlm")
+PRESETS = ("fast", "balanced", "high", "best", "classic", "ipol", "bnlm")
 
 Denoise = Callable[[np.ndarray], np.ndarray]
 

@@ -20,7 +20,7 @@ from .common import Targets, middle, parser, psnr, race, read_all, table, with_n
 FLOORS = dict(
     zip(KINDS, (11, 8.5, 18.4, 9.2, 10.2, 2.4, 7.5, 2.6, 2.8, 2.0, 7.3, 6.0), strict=True)
 )
-PRESETS = ("fast", "balanced", "best")
+PRESETS = ("fast", "balanced", "high", "best")
 SIDE = 192
 """Of the middle of each pair, on which the peers run. BM3D is slow."""
 

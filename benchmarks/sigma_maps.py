@@ -9,7 +9,7 @@ import gpu_nlm
 
 from .common import parser, psnr, race, read_all, table
 
-PRESETS = ("fast", "balanced", "best")
+PRESETS = ("fast", "balanced", "high", "best")
 Y, X = np.mgrid[:256, :256]
 RADIUS = np.hypot(Y - 128, X - 128)
 

@@ -16,8 +16,9 @@ import numpy as np
 from scipy import ndimage
 
 from devtools.scenes import panned
+from gpu_nlm.backends.actions import Filter, Wiener
 from gpu_nlm.backends.cpu import Cpu
-from gpu_nlm.backends.interface import Planes
+from gpu_nlm.backends.groups import Groups
 from gpu_nlm.noise import table as noise_table
 from gpu_nlm.plan import presets, recipes, tuned
 from gpu_nlm.plan.measurements import Measurements
@@ -67,9 +68,15 @@ ROWS = {
 
 FIRST = ["h", "prune", "falloff"]
 LATER = [field.name for field in fields(presets.Refinement)]
-SHARES = {"threshold_tilt": 2.0, "wiener_tilt": 3.5, "pilot": 0.95, "guide": 1.0, "kept": 1.0}
-"""These lie between 0 and a ceiling. The others are positive, and move by factors."""
-CEILINGS = {"prune": 3.0, "falloff": 3.0, "last_falloff": 3.0, "first": 1.2, "threshold": 4.0}
+Bounds = dict[str, tuple[float, float]]
+"""A setting whose least value is positive moves by factors, and any other by steps."""
+POSITIVE = (1e-3, math.inf)
+BOUNDS: Bounds = {
+    **{"threshold_tilt": (0, 2), "wiener_tilt": (0, 3.5), "pilot": (0, 0.95)},
+    **dict.fromkeys(["guide", "kept"], (0, 1)),
+    **dict.fromkeys(["prune", "falloff", "last_falloff"], (1e-3, 3)),
+    **{"first": (1e-3, 1.2), "threshold": (1e-3, 4)},
+}
 
 STANDS_STILL = (("patch_radius", (1, 1, 1)),)
 """The "time" rows are for calls that do not follow the motion, as with a patch across frames."""
@@ -80,24 +87,20 @@ Row = dict[str, float]
 class Remembering(Cpu):
     """Most trials leave the early stages as they were, so recent results are kept."""
 
-    def __init__(self) -> None:
-        super().__init__()
+    def __init__(self, threads: int | None = None) -> None:
+        super().__init__(threads)
         self.kept: dict[Any, np.ndarray] = {}
 
-    def filter(
-        self, nlm: Any, parameters: Any, place: Any, planes: Planes, tick: Any
-    ) -> np.ndarray:
-        return self.recall(Cpu.filter, nlm, parameters, place, planes, tick)
-
-    def shrink(self, wiener: Any, parameters: Any, place: Any, planes: Planes) -> np.ndarray:
-        return self.recall(Cpu.shrink, wiener, parameters, place, planes)
-
-    def recall(
-        self, primitive: Any, action: Any, parameters: Any, place: Any, planes: Planes, *more: Any
-    ) -> np.ndarray:
-        digests = (hashlib.md5(array.ravel()[::7].tobytes()).digest() for array in planes[:2])
+    def run(self, action: Any, parameters: Any, place: Any, reads: Any, *more: Any) -> Any:
+        run = partial(super().run, action, parameters, place, reads, *more)
+        if not isinstance(action, Filter | Wiener | Groups):
+            return run()
+        digests = (
+            hashlib.md5(array.ravel()[::37].tobytes()).digest()
+            for array in reads
+            if array is not None
+        )
         key = (action, parameters.tobytes(), *digests)
-        run = partial(primitive, self, action, parameters, place, planes, *more)
         self.kept[key] = self.kept.pop(key) if key in self.kept else run()
         if len(self.kept) > 48:
             del self.kept[next(iter(self.kept))]
@@ -133,30 +136,38 @@ def training_sets(data: Path) -> dict[str, np.ndarray]:
     }
 
 
-def fitted(errors_of: Callable[[Row], np.ndarray], row: Row, names: list[str]) -> tuple[Row, float]:
+def fitted(
+    errors_of: Callable[[Row], np.ndarray], row: Row, names: list[str], bounds: Bounds = BOUNDS
+) -> tuple[Row, float]:
     """Levenberg and Marquardt's method on each item's relative error, and the mean PSNR reached."""
+
+    def is_held(name: str, gradient: float) -> bool:
+        """Whether it is at a bound, and would go past it."""
+        least, most = bounds.get(name, POSITIVE)
+        return row[name] <= least if gradient > 0 else row[name] >= most
 
     def moved(steps: np.ndarray) -> Row:
         found = dict(row)
         for name, step in zip(names, steps.tolist(), strict=True):
-            if name in SHARES:
-                found[name] = min(max(row[name] + step, 0), SHARES[name])
-            else:
-                found[name] = min(row[name] * math.exp(step), CEILINGS.get(name, math.inf))
+            least, most = bounds.get(name, POSITIVE)
+            value = row[name] * math.exp(step) if least > 0 else row[name] + step
+            found[name] = min(max(value, least), most)
         return found
 
     def score(errors: np.ndarray) -> float:
         return float(np.mean(10 * np.log10(255**2 / (errors**2).mean(1))))
 
     errors = errors_of(row)
-    for _ in range(6):
+    for _ in range(8):
         weights = 1 / errors.std(1, keepdims=True)
-        steps = np.array([PROBE if row[name] > -PROBE else -PROBE for name in names])
+        steps = np.array(
+            [-PROBE if row[n] + PROBE < bounds.get(n, POSITIVE)[0] else PROBE for n in names]
+        )
         probes = (errors_of(moved(step)) for step in np.diag(steps))
         slopes = np.array([((probe - errors) * weights).ravel() for probe in probes])
         slopes /= steps[:, None]
         curvature, gradient = slopes @ slopes.T, slopes @ (errors * weights).ravel()
-        free = [not _is_held(name, row[name], g) for name, g in zip(names, gradient, strict=True)]
+        free = [not is_held(name, g) for name, g in zip(names, gradient, strict=True)]
         curvature, gradient = curvature * np.outer(free, free), gradient * free
         damping = np.eye(len(names)) * np.trace(curvature) / len(names) + 1e-9 * np.eye(len(names))
         trials = [
@@ -165,18 +176,23 @@ def fitted(errors_of: Callable[[Row], np.ndarray], row: Row, names: list[str]) -
             )
             for share, length in ((1e-4, 1), (2e-3, 1), (2e-3, 2.5), (2e-2, 0.5))
         ]
-        best = max(trials, key=lambda trial: score(errors_of(trial)))
-        if (gain := score(errors_of(best)) - score(errors)) > 0:
-            row, errors = best, errors_of(best)
-        if gain < 0.002:
+        best = max(((trial, errors_of(trial)) for trial in trials), key=lambda t: score(t[1]))
+        if (gain := score(best[1]) - score(errors)) > 0:
+            row, errors = best
+        if gain < 0.001:
             break
     return row, score(errors)
 
 
-def _is_held(name: str, value: float, gradient: float) -> bool:
-    """Whether it is at a bound, and would go past it."""
-    ceiling = (SHARES | CEILINGS).get(name, math.inf)
-    return value <= 0 if gradient > 0 else value >= ceiling
+def errors_under(
+    request: Request, method: Any, sigma: float, noisy: np.ndarray, clean: np.ndarray, backend: Cpu
+) -> np.ndarray:
+    """A row for each item."""
+    noise = noise_table.of_sigmas(np.full((1, 1), sigma), clean.shape[1])
+    in_pixels = scaling.from_zero(noise, 255.0, None, None)._replace(unit=np.ones(1))
+    group, result = recipes.build(request, method, Measurements(noise, in_pixels)), noisy.copy()
+    execute.run_in_blocks([group], {"image": noisy}, result, backend)
+    return (result - clean).reshape(len(clean), -1)
 
 
 def tune(preset: str, kind: str, clean: np.ndarray) -> list[Row]:
@@ -200,12 +216,7 @@ def tune(preset: str, kind: str, clean: np.ndarray) -> list[Row]:
         def errors_of(row: Row, whole: bool, noisy: Any = noisy) -> np.ndarray:
             method = presets.from_row(preset, row, request.stack)
             method = method if whole else replace(method, refinement=None)
-            noise = noise_table.of_sigmas(np.full((1, 1), row["level"]), channels)
-            in_pixels = scaling.from_zero(noise, 255.0, None, None)._replace(unit=np.ones(1))
-            group = recipes.build(request, method, Measurements(noise, in_pixels))
-            result = np.empty_like(noisy)
-            execute.run_in_blocks([group], {"image": noisy}, result, backend)
-            return (result - clean).reshape(len(clean), -1)
+            return errors_under(request, method, row["level"], noisy, clean, backend)
 
         # The first stage is tuned by itself, so that h means the same in every preset.
         row = {"level": level, "patch": patch, "search": search, **numbers}
@@ -235,7 +246,7 @@ def main() -> None:
         "# fmt: off",
         "_ROWS: dict[str, tuple[str, dict[str, list[tuple[float, ...]]]]] = {",
     ]
-    for preset, kinds in tables.items():
+    for preset, kinds in ((preset, tables[preset]) for preset in ROWS):
         lines.append(f'    "{preset}": ("{" ".join(kinds["gray"][0])}", {{')
         for kind, rows in kinds.items():
             lines += [
@@ -258,6 +269,7 @@ TABLES: dict[str, dict[str, list[dict[str, float]]]] = {
     }
     for preset, (names, kinds) in _ROWS.items()
 }
+TABLES["high"] = TABLES["best"]  # They differ in their groups.
 """
 
 if __name__ == "__main__":

@@ -25,9 +25,10 @@ FACTORS = {
     "h": 1.15,
     "center": 2,
     "falloff": 1.4,
-    "wiener": 1.3,
     "floor": 2.5,
     "blotches": 2,
+    "ridge": 1.8,
+    "step": 1.3,
 }
 STEPS = {"tilt": 0.25, "kept": 0.1}
 """How each setting is varied. One that is 0 stays so under a factor."""

@@ -19,7 +19,7 @@ from . import ffmpeg
 from .common import Targets, need, parser, peak_megabytes, processor, psnr, race, table, with_noise
 
 SIGMA, FRAMES = 20, 20
-PRESETS = ("fast", "balanced", "best")
+PRESETS = ("fast", "balanced", "high", "best")
 TUNED_ON = [("carphone_pristine.mp4", 0), ("bikes.mp4", 10), ("bikes.mp4", 90)]
 HELD_OUT = [("mobile.264", 0), ("bigbuckbunny.mp4", 20), ("bikes.mp4", 130), ("bikes.mp4", 195)]
 """Each is a file and its first frame."""

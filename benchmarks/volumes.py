@@ -36,7 +36,10 @@ def scores(denoise: Callable[[np.ndarray], np.ndarray], scans: Scans) -> list[fl
 
 def of_presets(scans: Scans) -> dict[str, list[float]]:
     ours = functools.partial(gpu_nlm.Denoiser, SIGMA, data_range=255, backend="cpu", threads=1)
-    return {preset: scores(ours(preset=preset), scans) for preset in ("fast", "balanced", "best")}
+    return {
+        preset: scores(ours(preset=preset), scans)
+        for preset in ("fast", "balanced", "high", "best")
+    }
 
 
 def of_peers(scans: Scans) -> dict[str, list[float]]:

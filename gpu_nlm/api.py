@@ -96,8 +96,8 @@ def denoise(
         item, or a map. None estimates the noise of each batch item: its kind, its spectrum, its
         level and how that varies. A model, or a list with one for each item, is taken as `noise`.
     preset : str
-        "fast", "balanced" or "best"; or a paper's: "classic" [1], "ipol" [2], "bnlm" [3] or
-        "texture" [4].
+        "fast", "balanced", "high" or "best"; or a paper's: "classic" [1], "ipol" [2], "bnlm" [3]
+        or "texture" [4].
     channel_axis : int, None or "auto"
         "auto" takes a last axis of length 4 or less, where two other axes remain.
     batch_axis : int or sequence of int, optional

@@ -17,7 +17,7 @@ from .run.call import borrow_call
 from .run.keywords import Sigma
 from .run.measure import measure
 
-STEERING = {"guide", "mask", "valid", "scale", "sigma", "risk", "blurred"}
+STEERING = {"guide", "pilot", "mask", "valid", "scale", "sigma", "risk", "blurred", "variance"}
 """The roles in which a step reads what decides its weights, and not what it averages."""
 
 

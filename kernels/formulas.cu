@@ -31,6 +31,11 @@ __device__ inline void mask(const Given& g, Written out) {
     ROLLED for (int i = 0; i < values.count; ++i) out[i] = values[i] * valid;
 }
 
+__device__ inline void unpad(const Given& g, Written out) {
+    const bool is_padding = g.k[0] < g.a[0] && g.a[0] < g.k[1];
+    ROLLED for (int i = 0; i < out.count; ++i) out[i] = is_padding ? 0.0f : g.a[i];
+}
+
 __device__ inline void fill(const Given& g, Written out) {
     const Read masked = g.a, near = g.b;
     const bool valid = masked.last() != 0.0f;
@@ -120,6 +125,12 @@ __device__ inline void protect(const Given& g, Written out) {
         const float kept = (g.k[1] - blurred[i] * blurred[i] * precision) / (g.k[1] - g.k[0]);
         out[i] = change[i] * fminf(fmaxf(kept, 0.0f), 1.0f);
     }
+}
+
+__device__ inline void leftover(const Given& g, Written out) {
+    const float factor = g.b ? g.b[0] : 1.0f;
+    const float left = fmaxf(1.0f - g.k[0] * g.a[0] * (factor * factor) * (factor * factor), 0.0f);
+    out[0] = factor / sqrtf(sqrtf(1.0f + g.k[1] * left * left));
 }
 
 __device__ inline void recolour(const Given& g, Written out) {

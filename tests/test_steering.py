@@ -13,7 +13,7 @@ from .images import SMALL, assert_close, noisy, portrait, psnr
 IMAGE = noisy((12, 20, 3)).clip(0, 255).astype("u1")
 
 
-@pytest.mark.parametrize("preset", ["fast", "balanced", "best", "classic"])
+@pytest.mark.parametrize("preset", ["fast", "balanced", "high", "best", "classic"])
 @pytest.mark.parametrize("sigma", [15, None])
 def test_more_strength_removes_more_and_0_nothing(preset, sigma):
     image = noisy((64, 64))

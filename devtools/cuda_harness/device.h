@@ -45,6 +45,9 @@ extern "C" {
 float rintf(float), floorf(float), copysignf(float, float);
 double rint(double), fabs(double), fmin(double, double);
 }
+inline long long __float2ll_rn(float x) { return (long long)rintf(x); }
+// One fiber runs at a time. Nothing but shared memory is watched for races.
+inline void atomicAdd(unsigned long long* sum, unsigned long long value) { *sum += value; }
 template <class T>
 inline bool isfinite(T x) { return __builtin_isfinite(x); }
 

@@ -153,6 +153,10 @@ def memcpyAsync(target, source, size, kind, handle):
         _wait(stream, stream.mark())
 
 
+def memsetAsync(target, value, size, handle):
+    stream_at(handle).put(lambda: ctypes.memset(target, value, size))
+
+
 def memcpy(target, source, size, kind):
     memcpyAsync(target, source, size, kind, 0)
     stream_at(0).drain()
@@ -217,7 +221,7 @@ def _may_fail(name, entry):
 _NAMED = [malloc, hostAlloc, free, getDeviceCount, setDevice, deviceGetAttribute, memGetInfo]
 _NAMED += [pointerGetMemoryType, pointerGetAttributes, memcpy, memcpyAsync]
 _NAMED += [streamSynchronize, streamWaitEvent, eventRecord, eventQuery, eventSynchronize]
-_NAMED += [deviceSynchronize, mallocAsync, freeAsync]
+_NAMED += [deviceSynchronize, mallocAsync, freeAsync, memsetAsync]
 _OTHERS = {
     "_ensure_context": open_context,
     "driverGetVersion": lambda: machine.driver_version,

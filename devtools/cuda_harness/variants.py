@@ -6,7 +6,8 @@ import numpy as np
 
 from gpu_nlm import NoiseModel
 from gpu_nlm.backends.actions import Filter, Tree, Wiener
-from gpu_nlm.backends.cuda import launches
+from gpu_nlm.backends.cuda import groups, launches
+from gpu_nlm.backends.groups import Groups
 from gpu_nlm.plan import planner
 from gpu_nlm.plan.options import CHOICES, Options
 from gpu_nlm.run.call import borrow_call
@@ -23,8 +24,10 @@ def plan_of(image, guide=None, mask=None, **options):
 
 
 def step_launches(step, device):
-    """Those of a filter or a Wiener step."""
+    """Those of a filter, a Wiener step or a group step."""
     action, channels, shared = step.form
+    if isinstance(action, Groups):
+        return list(groups.launches_for(action))
     if isinstance(action, Filter):
         return list(launches.for_filter(action, launches.Reads.of(channels, shared), device))
     if isinstance(action, Wiener):
@@ -43,7 +46,7 @@ def preset_launches(device):
     maps = [{"sigma": np.full((16, 16), level)} for level in (5, 20, 50)]
     found = {}
     for preset, channels in itertools.product(CHOICES["preset"], (1, 3)):
-        for noise in noises + maps * (preset in ("fast", "balanced", "best")):
+        for noise in noises + maps * (preset in ("fast", "balanced", "high", "best")):
             plan = plan_of(np.zeros((16, 16, channels), "u1"), preset=preset, **noise)
             name = f"{preset} {'gray' if channels == 1 else 'RGB'}"
             for nlm in [step.action for step in plan.steps if isinstance(step.action, Filter)][:1]:
@@ -51,7 +54,7 @@ def preset_launches(device):
                 name += f" {patch}x{patch} {window}x{window}"
             name += ", map" if np.ndim(noise.get("sigma")) else ""
             found[name] = filter_launches(plan, device)
-    for preset in ("fast", "balanced", "best"):
+    for preset in ("fast", "balanced", "high", "best"):
         for name, shape in (("volume", (8, 8, 8)), ("16 channels", (2, 2, 16))):
             axis = -1 if shape[0] == 2 else None
             plan = plan_of(np.zeros(shape, "u1"), preset=preset, sigma=20, channel_axis=axis)

@@ -402,6 +402,7 @@ UNLIKE = (1.6, 2.1)
 FORMULAS = {
     "mix": ("first", "second", "third"),
     "mask": ("values", "valid"),
+    "unpad": ("masked",),
     "fill": ("masked", "near"),
     "unmask": ("change", "masked"),
     "probe": ("values", "scale"),
@@ -413,6 +414,7 @@ FORMULAS = {
     "rescale": ("compensated", "scale"),
     "restore": ("compensated", "blurred", "scale"),
     "protect": ("change", "blurred", "scale"),
+    "leftover": ("variance", "scale"),
     "recolour": ("brightness", "colours"),
     "to_lab": ("bgr",),
     "from_lab": ("bgr", "lightness", "change", "colours", "change"),

@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -25,6 +24,7 @@ from .actions import (
     Tree,
     Wiener,
 )
+from .groups import Groups
 from .statistics import Survey, SurveyResult
 
 if TYPE_CHECKING:
@@ -54,8 +54,11 @@ class BackendError(RuntimeError):
 
 def callers_level() -> int:
     """The `stacklevel` at which a warning points at the first line outside this package."""
-    package, level, frame = str(Path(__file__).parents[1]), 1, sys._getframe(1)
-    while frame.f_back and frame.f_code.co_filename.startswith(package):
+    level, frame = 1, sys._getframe(1)
+    # Once PyTorch's compiler is loaded, a frame of its own stands within each of our calls.
+    while frame.f_back and f"{frame.f_globals.get('__name__')}.".startswith(
+        ("gpu_nlm.", "torch._dynamo.")
+    ):
         level, frame = level + 1, frame.f_back
     return level
 
@@ -80,6 +83,16 @@ class Planes(NamedTuple):
         own = slice(item, item + 1)
         scale = None if self.scale is None else self.scale[own]
         return Planes(self.guide[own], self.values[own], scale)
+
+
+class Estimates(NamedTuple):
+    """What the group step reads."""
+
+    guide: Array
+    pilot: Array
+    values: Array
+    change: Array
+    scale: Array | None = None
 
 
 class Frames(NamedTuple):
@@ -153,6 +166,8 @@ class Backend:
                 return self.apply(action, parameters, place, *reads)
             case Wiener():
                 return self.shrink(action, parameters, place, Planes(*reads))
+            case Groups():
+                return self.refine(action, parameters, place, Estimates(*reads))
             case Blur():
                 return self.blur(action, *reads)
             case Despike():
@@ -207,6 +222,11 @@ class Backend:
         raise NotImplementedError
 
     def shrink(self, wiener: Wiener, parameters: np.ndarray, place: Place, planes: Planes) -> Array:
+        raise NotImplementedError
+
+    def refine(
+        self, groups: Groups, parameters: np.ndarray, place: Place, planes: Estimates
+    ) -> Array:
         raise NotImplementedError
 
     def blur(self, blur: Blur, values: Array) -> Array:

@@ -68,6 +68,7 @@ def _in_words(method: Method, sigma: float) -> str:
     h, prune = (np.ravel(multiple)[0] * sigma for multiple in (method.h, method.prune))
     parts = [
         "cosine estimate" if method.shrinkage else "",
+        "groups" if method.shrinkage and method.shrinkage.groups else "",
         method.aggregation,
         f"patch {size(method.patch_radius)}",
         f"{method.search} {size(method.search_radius)}",

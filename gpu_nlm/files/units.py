@@ -29,6 +29,7 @@ def in_real_units(noise: np.ndarray, slope: float, intercept: float) -> np.ndarr
     noise = noise.copy()
     for name in ("sigma", "channel_sigma", "spread"):
         noise[name] *= slope
+    noise["padding"] = (noise["padding"] * slope + intercept) * noise["is_padded"]
     photons = noise["kind"] == KINDS.index("poisson")
     noise["gain"][photons] *= slope
     noise["offset"][photons] = (noise["offset"] * slope**2 - noise["gain"] * intercept)[photons]

@@ -81,6 +81,7 @@ TUNED = SimpleNamespace(
     frozen=0.6,  # unless it has this share of ties.
     least_still=0.35,
     new_level=1.25,  # Ratios of sigmas: between frames that are alike,
+    overlooked=3.0,  # of a dip between two frames that is not believed,
     odd_frame=1.5,  # of a single frame that gets its own,
     drift=1.05,  # and before a level that is held moves.
 )

@@ -131,6 +131,8 @@ def _fitted(
     believed = confidence * np.interp(rows["correlation"], TUNED.like_texture, (0, 1, 1, 0))
     rows["doubt"] = np.maximum(rows["doubt"], believed * np.interp(busy, TUNED.busy, (0, 1)))
     lone = (tiles.reach > TUNED.outlier_reach).any(1)
+    if tiles.mean.shape[1] == 1 and not subject.in_time:
+        rows["is_padded"], rows["padding"] = _padding(tiles, rows["sigma"])
     rows["outliers"] = mean(lone, tiles.natural) > TUNED.outlier_tiles
     # Photons one by one, and outliers, reach far beyond the scene. The tiles' means tell its range.
     scene = 1.5 * np.subtract(*quantile(tiles.mean.mean(1), tiles.varied, (0.99, 0.01)))
@@ -139,6 +141,15 @@ def _fitted(
         sparse | (rows["outliers"] * rows["sigma"] > 0), scene.clip(1e-3, 1), 1
     )
     return rows
+
+
+def _padding(tiles: Tiles, sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """By gray item, whether a flat tile lies far under all the picture; and its value, unscaled."""
+    is_flat = ~tiles.active[:, 0] & (tiles.column("valid")[:, 0] > TUNED.least_valid)
+    lowest = np.where(is_flat, tiles.low[:, 0], np.inf).min(1)
+    darkest = quantile(tiles.mean[:, 0], tiles.natural & ~tiles.padded, 0)
+    is_far = (sigma > 0) & (darkest - lowest > TUNED.far_under**0.5 * sigma)
+    return is_far, np.where(is_far, np.where(is_flat, tiles.column("low")[:, 0], np.inf).min(1), 0)
 
 
 def _whitened(calmest: Calmest, confidence: np.ndarray) -> tuple[Whitened, Spectrum]:

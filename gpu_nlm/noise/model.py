@@ -53,13 +53,15 @@ class NoiseModel:
     """The part of that which is the same in every frame of a clip."""
     outliers: bool = False
     """Lone pixels lie far off, as hot ones do. Our presets filter as if they were not there."""
+    padding: tuple[float, ...] = ()
+    """The one value that pads a gray scan, far under its picture. Our presets leave it as it is."""
 
     def __post_init__(self) -> None:
         if self.kind not in KINDS:
             raise ValueError(
                 f"Unknown noise {self.kind!r}. Choose from {', '.join(map(repr, KINDS))}."
             )
-        for name in ("channel_sigma", "gain", "offset"):
+        for name in ("channel_sigma", "gain", "offset", "padding"):
             given = getattr(self, name)
             values = tuple(map(float, given)) if hasattr(given, "__len__") else (float(given),)
             object.__setattr__(self, name, values)
@@ -81,6 +83,8 @@ class NoiseModel:
             )
         if not (0 <= self.correlation < 1 and 0 <= self.channel_correlation < 1):
             raise ValueError(f"A noise model's correlations must be from 0 to under 1: {self!r}.")
+        if len(self.padding) > 1 or not all(map(math.isfinite, self.padding)):
+            raise ValueError(f"A noise model's padding must be one finite number: {self!r}.")
         if not 0 <= self.doubt <= 1:
             raise ValueError(f"A noise model's doubt must be from 0 to 1: {self!r}.")
         if self.kind in ("poisson", "speckle") and self.sigma and not any(self.gain):

@@ -28,6 +28,8 @@ def row_type(channels: int, cells: tuple[int, ...] = EVEN) -> np.dtype:
             ("variation", "f8", cells),  # All 0 where the noise is the same everywhere.
             *((name, "f4", (3, BANDS)) for name in SPECTRA),  # All 0 where the model has none.
             *((name, "i8") for name in FLAGS),
+            ("is_padded", "i8"),
+            ("padding", "f8"),
         ]
     )
 
@@ -107,6 +109,7 @@ def of_models(models: Sequence[NoiseModel], channels: int, mosaic: bool = False)
         row["kind"], row["variation"] = KINDS.index(model.kind), model.variation or 0
         row["spectrum"] = _spectrum_of(model)
         row["still_spectrum"] = np.reshape(model.still_spectrum or [0] * BANDS, (-1, BANDS))
+        row["is_padded"], row["padding"] = len(model.padding), sum(model.padding)
         for name in (*SCALARS, *FLAGS):
             row[name] = getattr(model, name)
         for name, default in zip(BY_CHANNEL, (model.sigma, 0, 0), strict=True):
@@ -125,6 +128,7 @@ def model_of(row: np.void) -> NoiseModel:
         gain=row["gain"] if row["gain"].any() else (),
         offset=row["offset"] if kind == "poisson" or row["offset"].any() else (),
         variation=row["variation"].tolist() if row["variation"].any() else (),
+        padding=(row["padding"],) if row["is_padded"] else (),
         **fields,
     )
 

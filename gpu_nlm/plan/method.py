@@ -47,6 +47,15 @@ class Request(NamedTuple):
         return not defined and not given.get("patch_radius", (0,))[0]
 
     @property
+    def is_ours(self) -> bool:
+        """Whether the stages are the preset's to choose.
+
+        A caller who gives a guide, or any setting of the filter, gets it on the noisy image.
+        """
+        untouched = not self.guide_channels and STEERING.issuperset(dict(self.settings))
+        return untouched and not self.tiny
+
+    @property
     def stack(self) -> str | None:
         """What the presets take the third axis for."""
         if self.compensates_motion:
@@ -59,11 +68,12 @@ def filtered_channels(noise: np.ndarray) -> np.ndarray:
     return (noise["channel_sigma"] > 0) | (noise["sigma"] == 0)[:, None]
 
 
-def shrinks(request: Request, measured: Measurements) -> np.ndarray:
-    """By item. A caller who gives a guide, or any setting of the filter, gets the filter alone."""
-    untouched = not request.guide_channels and STEERING.issuperset(dict(request.settings))
-    wanted = presets.shrinks(request.preset, measured, bool(request.sigma_channels))
-    return wanted & (untouched and not request.tiny)
+def estimates_first(request: Request, measured: Measurements) -> tuple[np.ndarray, np.ndarray]:
+    """By item, whether there is a cosine estimate, and whether it starts the preset's chain."""
+    shrunk = presets.shrinks(request.preset, measured, bool(request.sigma_channels))
+    chained = presets.uses_chain(request.preset, measured, shrunk)
+    chained &= request.stack is None
+    return (shrunk | chained) & request.is_ours, chained & request.is_ours
 
 
 def structures(request: Request, measured: Measurements) -> np.ndarray:
@@ -72,13 +82,15 @@ def structures(request: Request, measured: Measurements) -> np.ndarray:
     gray = np.broadcast_to(request.guide_channels or filtered.sum(1), len(measured)) == 1
     radii = presets.radii(request.preset, measured, gray, request.stack)
     given = dict(request.settings)
-    shrinking = shrinks(request, measured)
+    shrinking, chained = estimates_first(request, measured)
     chosen = [np.where(shrinking, -1, radii[name]) for name in radii if name not in given]
     switches = (
         measured.noise["kind"],
         measured.noise["outliers"],
+        measured.noise["is_padded"],
         measured.noise["sigma"] > 0,
         varies(measured.noise),
+        chained,
     )
     return np.column_stack([*switches, filtered, *chosen])
 
@@ -87,10 +99,15 @@ def structures(request: Request, measured: Measurements) -> np.ndarray:
 def method_for(request: Request, measured: Measurements) -> Method:
     """For items that share a structure."""
     compared = request.guide_channels or int(filtered_channels(measured.noise)[0].sum())
-    if shrinks(request, measured)[0]:
+    shrinking, chained = estimates_first(request, measured)
+    if chained[0]:
+        preset = presets.with_chain(request.preset, measured, compared)
+    elif shrinking[0]:
         preset = presets.with_shrinkage(request.preset, measured, request.stack)
     else:
         preset = presets.look_up(request.preset, measured, compared, request.stack)
+        if request.preset == "best" and request.is_ours:
+            preset = replace(preset, last_groups=presets.last_groups(measured))
     given, sigma = dict(request.settings), measured.noise["sigma"]
     if not sigma[0]:
         preset, sigma = (

@@ -18,7 +18,7 @@ MAX_ITERATIONS = 1000
 MAX_STRENGTH = 1000
 
 CHOICES: dict[str, Sequence[str]] = {
-    "preset": ("fast", "balanced", "best", "classic", "ipol", "bnlm", "texture"),
+    "preset": ("fast", "balanced", "high", "best", "classic", "ipol", "bnlm", "texture"),
     "aggregation": ("pixelwise", "patchwise"),
     "center_weight": ("max", "one", "zero", "sure"),
     "search": ("window", "tree"),

@@ -3,12 +3,14 @@
 import functools
 import math
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from ..backends.actions import WHOLE_IMAGE, Radii
+from ..backends.groups import GROUP_PARAMETERS, Groups
 from ..noise.table import correlated, varies
+from .chains import CHAINS
 from .measurements import Measurements
 from .shrinking import SHRINKING
 from .tuned import TABLES
@@ -19,7 +21,7 @@ PerItem: TypeAlias = float | np.ndarray
 
 @dataclass(frozen=True)
 class Refinement:
-    """The stages that follow the filter in the "best" preset. docs/settings.md describes them."""
+    """The stages that follow the filter in "high" and "best". docs/settings.md describes them."""
 
     first: PerItem
     """The share of h that the filter before them takes."""
@@ -36,6 +38,24 @@ class Refinement:
     def harder(self, factor: PerItem) -> "Refinement":
         names = ("threshold", "wiener", "last_h")
         return replace(self, **{name: getattr(self, name) * factor for name in names})
+
+
+class Chain(NamedTuple):
+    """The sizes of a cosine estimate, any group steps, and the pass of the filter after them."""
+
+    shifts: int
+    groups: tuple[Groups, ...]
+    search_radius: int
+    aggregation: str = "patchwise"
+
+
+@dataclass(frozen=True)
+class GroupStage:
+    """A group step. backends/groups.py explains the numbers."""
+
+    action: Groups
+    numbers: np.ndarray
+    """By item, for the brightness and for colours: its parameters after the variance."""
 
 
 @dataclass(frozen=True)
@@ -55,8 +75,10 @@ class Shrinkage:
     """The share of the coarse noise in the brightness that colours are taken to have."""
     kept: PerItem
     """The share of what was removed that the filter is given back."""
-    wiener: PerItem = 0.0
-    """The strength of a Wiener step between the two, or 0 for none."""
+    groups: tuple[GroupStage, ...] = ()
+    """Any stages between the two."""
+    leftover: PerItem = 0.0
+    """How many times more the filter allows for where the estimate has removed nothing."""
 
 
 @dataclass(frozen=True)
@@ -80,6 +102,8 @@ class Method:
     locality: PerItem = 0.0
     adapt: str | None = None
     refinement: Refinement | None = None
+    last_groups: GroupStage | None = None
+    """After the refinement."""
     shrinkage: Shrinkage | None = None
     least_center: PerItem = 0.0
     """The least that a centre weight of "max" can be, so that a patch with no match is spared."""
@@ -119,14 +143,54 @@ DOUBTFUL_SIGMA = 0.41
 FRAMES = 2
 """The search radius in time."""
 
-AVERAGED_FRAMES = {"fast": 6, "balanced": 8, "best": 10}
+AVERAGED_FRAMES = {"fast": 6, "balanced": 8, "high": 8, "best": 10}
 """The frames that these presets take instead, unless the caller defines the window."""
 
-HEAVY = {"fast": 30.0, "balanced": 30.0, "best": 1000.0}
+HEAVY = {"fast": 30.0, "balanced": 30.0, "high": 1000.0, "best": 1000.0}
 """White noise is heavy over this sigma, where the picture's own range is 255."""
 
-SHRINKING_SHAPES = {"fast": (4, 2), "balanced": (8, 5), "best": (16, 7)}
-"""The tilings of the cosine estimate, and the search radius of the pass after it."""
+SHRINKING_SHAPES = {
+    "fast": Chain(4, (), 2, "pixelwise"),
+    "balanced": Chain(8, (), 5),
+    "high": Chain(8, (Groups(8, 16, 6, 7, 3, 0.002),), 5),
+    "best": Chain(16, (Groups(8, 32, 5, 15, 3, 0.002),), 5),
+}
+"""Under correlated or heavy noise."""
+PUT_BACK = 0.1
+"""There, the share of what was removed that a group step is given back."""
+
+CHAIN_SHAPES = {
+    "fast": dict.fromkeys(("gray", "colour"), Chain(2, (), 1, "pixelwise")),
+    "balanced": {"gray": Chain(8, (), 2), "colour": Chain(8, (), 3)},
+    "high": {
+        "gray": Chain(8, (Groups(8, 16, 6, 7, 3, 0.002),), 2),
+        "colour": Chain(8, (Groups(8, 16, 7, 7, 3, 0.002),), 2),
+    },
+    "best": {
+        "gray": Chain(
+            16,
+            (
+                Groups(12, 16, 8, 15, 4),
+                Groups(8, 32, 6, 15, 1, 0.002),
+                Groups(6, 32, 4, 15, 3, 0.002),
+            ),
+            6,
+        ),
+        "colour": Chain(
+            16,
+            (
+                Groups(12, 16, 9, 15, 4),
+                Groups(8, 32, 7, 15, 1, 0.002),
+                Groups(6, 32, 5, 15, 3, 0.002),
+            ),
+            5,
+        ),
+    },
+}
+"""Under white noise, on flat images."""
+
+IN_SLICES = Groups(4, 16, 3, 7, 3, 0.002)
+"""What "best" adds to a refinement, as on a volume. It gains less as the noise grows."""
 
 FAINT = (4.0, 9.0)
 """Likewise, from where correlated noise is faint to where it is loud."""
@@ -170,6 +234,68 @@ def look_up(preset: str, measured: Measurements, channels: int, third_axis: str 
     if preset == "texture":
         return replace(method, h=SPARSE_ITERATED_H, iterations=14, search="tree", overlap=0.25)
     return method
+
+
+def uses_chain(preset: str, measured: Measurements, shrinking: np.ndarray) -> np.ndarray:
+    """By item of flat images, whether the noise is white and the preset's chain takes it.
+
+    Those with no groups have a small window, so they leave what they are `shrinking` to the wider
+    pass of `with_shrinkage`.
+    """
+    if preset not in CHAIN_SHAPES:
+        return np.zeros(len(measured), bool)
+    is_white = ~correlated(measured.noise) & (measured.noise["sigma"] > 0)
+    return is_white if CHAIN_SHAPES[preset]["gray"].groups else is_white & ~shrinking
+
+
+def with_chain(preset: str, measured: Measurements, channels: int) -> Method:
+    """For items that `uses_chain` holds for."""
+    kind = "colour" if channels == 3 else "gray"
+    table = CHAINS[preset][kind]
+    level = np.log(measured.scaling.level)
+    row = {n: np.interp(level, np.log(table["level"]), numbers) for n, numbers in table.items()}
+    return from_chain_row(CHAIN_SHAPES[preset][kind], row)
+
+
+def from_chain_row(chain: Chain, row: dict[str, np.ndarray]) -> Method:
+    """A stage's names end in its number. Colours take the brightness's where they have none."""
+    shifts, actions, window, aggregation = chain
+    stages = []
+    for number, action in enumerate(actions, 1):
+        names = [f"{name} {number}" for name in GROUP_PARAMETERS[1:]]
+        columns = [[row.get(kind + name, row[name]) for name in names] for kind in ("", "chroma ")]
+        stages.append(GroupStage(action, np.moveaxis(np.array(columns), -1, 0)))
+    none = np.zeros_like(row["h"])
+    shrinkage = Shrinkage(
+        shifts,
+        row["threshold"],
+        row.get("chroma", none + 1),
+        row["tilt"],
+        floor=none,
+        blotches=none,
+        kept=none,
+        groups=tuple(stages),
+        leftover=row["leftover"],
+    )
+    return Method(
+        *_radii(1, window, None),
+        row["h"],
+        aggregation=aggregation,
+        subtract_noise=False,
+        falloff=row["falloff"],
+        least_center=row["center"],
+        shrinkage=shrinkage,
+    )
+
+
+def last_groups(measured: Measurements) -> GroupStage:
+    return _alike_for_colours(
+        IN_SLICES, 0.05, 0, 0.05, np.interp(measured.scaling.level, (20, 50), (0.8, 0.2)), 0
+    )
+
+
+def _alike_for_colours(action: Groups, *numbers: PerItem) -> GroupStage:
+    return GroupStage(action, np.stack([np.stack(np.broadcast_arrays(*numbers), -1)] * 2, 1))
 
 
 def shrinks(preset: str, measured: Measurements, mapped: bool) -> np.ndarray:
@@ -220,19 +346,22 @@ def with_shrinkage(preset: str, measured: Measurements, third_axis: str | None) 
     gentler = 1 - DOUBTFUL_SIGMA * measured.noise["doubt"] * shares["loud"]
     numbers["threshold"] *= harder * gentler**2
     numbers["h"] *= harder * gentler
-    numbers["wiener"] *= gentler
-    shifts, window = SHRINKING_SHAPES[preset]
+    shifts, actions, window, aggregation = SHRINKING_SHAPES[preset]
+    groups = []
+    for action in actions:
+        ridge, step = numbers.pop("ridge") * gentler**2, numbers.pop("step")
+        groups.append(_alike_for_colours(action, ridge, PUT_BACK, PUT_BACK, step, 0))
     h, center, falloff = (numbers.pop(name) for name in ("h", "center", "falloff"))
     if third_axis:  # It brings candidates of its own.
         window = (window + 1) // 2
     return Method(
         *_radii(1, window, third_axis),
         h,
-        aggregation="pixelwise" if preset == "fast" else "patchwise",
+        aggregation=aggregation,
         subtract_noise=False,
         falloff=falloff,
         least_center=center,
-        shrinkage=Shrinkage(shifts, **numbers),
+        shrinkage=Shrinkage(shifts, **numbers, groups=tuple(groups)),
     )
 
 
@@ -255,7 +384,7 @@ def from_row(preset: str, row: dict[str, PerItem], third_axis: str | None) -> Me
     if preset == "fast":
         # One sweep, not two. Without patches to vote, "max" would blur pixels that have no match.
         return Method(*shape, h, prune, "pixelwise", "one", falloff=falloff)
-    refinement = Refinement(**numbers) if preset == "best" else None
+    refinement = Refinement(**numbers) if preset in ("high", "best") else None
     return Method(*shape, h, prune, falloff=falloff, refinement=refinement)
 
 

@@ -67,11 +67,14 @@ def build(request: Request, method: Method, measured: Measurements) -> Group:
     reach = method.patch_radius
     if method.shrinkage:
         reach = (3, 3, 3) if method.patch_radius[0] else (0, 7, 7)
-    if measured.holes:
+    # A cosine estimate would ring into padding, which the filter alone leaves as it is.
+    is_padded = measured.noise["is_padded"][0] and (method.shrinkage or method.refinement)
+    if measured.holes or is_padded:
         mask = Buffer("mask", request.mask_channels) if request.mask_channels else None
         plain, scaling = _scaling(normalisation)
         scaling["weight"] = filtered_channels(measured.noise)
         masked = builder.add("masked", image.channels + 1, Load(plain, True), scaling, image, mask)
+        masked = _unpadded(builder, masked, measured) if is_padded else masked
         filled = _filled(builder, masked, reach)
         noisy = _normalised(builder, "noisy", filled, normalisation)
         stages = replace(stages, valid=masked, masked={filled: masked})
@@ -115,6 +118,13 @@ def build(request: Request, method: Method, measured: Measurements) -> Group:
         change = builder.mix("without_outliers", (1, values), (-1, noisy), (1, change))
     loaded = noisy if conversion.stabiliser else None
     return builder.finish(Store(conversion), parameters, image, change, loaded, stages.valid)
+
+
+def _unpadded(builder: PlanBuilder, masked: Buffer, measured: Measurements) -> Buffer:
+    padding = (measured.noise["padding"] - measured.scaling.pedestal) / measured.scaling.unit
+    rounding = 1e-6 * (1 + abs(padding))
+    limits = padding - rounding, padding + rounding
+    return builder.apply("masked", masked.channels, "unpad", masked, k=limits)
 
 
 def _of_planes(opponent: np.ndarray, conversion: Conversion) -> np.ndarray:

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..backends.actions import Blur, Filter, Radii, Tree, Wiener, weighting
+from ..backends.groups import GROUP_PARAMETERS
+from ..noise.bands import SHARES
 from .builder import PlanBuilder
-from .presets import Method, PerItem, Refinement, Shrinkage
+from .presets import GroupStage, Method, PerItem, Refinement, Shrinkage
 from .spectra import by_coefficient, widened
 from .steps import Buffer
 
@@ -17,6 +19,8 @@ LEAST_POWER = 0.5
 
 POINT_RADIUS, POINT_DEVIATIONS = 2, (3.2, 4.2)
 """The blur that finds point sources, and from and to how many standard deviations they are kept."""
+
+LEFTOVER_RADIUS = 2
 
 Pass = tuple[Filter | Tree, np.ndarray]
 """An action and its parameters."""
@@ -55,6 +59,8 @@ class Stages:
         if method.refinement:
             expected = replace(self, spectra=self.spectra.clip(LEAST_POWER))
             change = expected._refined(method, method.refinement, noisy, change)
+            if method.last_groups:
+                change = expected._grouped(method.last_groups, noisy, change)
         return change
 
     def _filtered(self, one_pass: Pass, guide: Buffer, values: Buffer) -> Buffer:
@@ -120,18 +126,35 @@ class Stages:
         if noisy.channels == 3:
             noise[:, 1:] *= shares.chroma[:, None, None, None]
         change = self.builder.add("shrunk", noisy.channels, sharp, noise, noisy, noisy, self.scale)
-        if np.any(shares.wiener):  # Its patches are smaller, so its errors are others.
-            gentle, pilot = Wiener(8, solid=solid), mix("pilot", (1, noisy), (1, change))
-            noise = expected._noise(gentle, shares.wiener, shares.tilt)
-            wiener = self.builder.add(
-                "wiener", noisy.channels, gentle, noise, pilot, noisy, self.scale
-            )
-            change = mix("shrunk", (0.5, change), (0.5, wiener))
+        for stage in shares.groups:
+            change = expected._grouped(stage, noisy, change)
         taken = 1 - shares.kept
-        guide, values = (mix("estimate", (1, noisy), (share, change)) for share in (1, taken))
-        filtered = self._filtered(self._first_pass(method), guide, values)
+        guide = values = mix("estimate", (1, noisy), (1, change))
+        if np.any(shares.kept):
+            values = mix("estimate", (1, noisy), (taken, change))
+        last = self._for_what_is_left(change, shares.leftover) if np.any(shares.leftover) else self
+        filtered = last._filtered(self._first_pass(method), guide, values)
         change = mix("refined", (taken, change), (1, filtered))
         return self._sparing_points(change, solid) if self.white.any() else change
+
+    def _for_what_is_left(self, change: Buffer, gain: PerItem) -> "Stages":
+        """Beside text and edges an estimate keeps much noise, so the filter is harder there."""
+        removed = self.builder.apply("removed", 1, "variance", change)
+        removed = self.builder.blur("removed", removed, (0, LEFTOVER_RADIUS, LEFTOVER_RADIUS))
+        numbers = 1 / self.unit**2, gain
+        return replace(
+            self, scale=self.builder.apply("scale", 1, "leftover", removed, self.scale, k=numbers)
+        )
+
+    def _grouped(self, stage: GroupStage, noisy: Buffer, change: Buffer) -> Buffer:
+        """Opponent colours are matched by their brightness, and other channels all together."""
+        is_colour = noisy.channels == 3
+        parameters = np.empty((self.builder.rows, noisy.channels, len(GROUP_PARAMETERS)))
+        parameters[..., 0] = self.unit[:, None] ** 2 * (self.spectra @ SHARES)
+        parameters[..., 1:] = stage.numbers[:, [0, 1, 1] if is_colour else [0]]
+        action = replace(stage.action, compared=1 if is_colour else noisy.channels)
+        reads = noisy, change, noisy, change, self.scale
+        return self.builder.add("grouped", noisy.channels, action, parameters, *reads)
 
     def _sparing_points(self, change: Buffer, solid: bool) -> Buffer:
         """A faint star is spread over too many cosines to pass their threshold.

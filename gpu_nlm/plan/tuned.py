@@ -102,3 +102,4 @@ TABLES: dict[str, dict[str, list[dict[str, float]]]] = {
     }
     for preset, (names, kinds) in _ROWS.items()
 }
+TABLES["high"] = TABLES["best"]  # They differ in their groups.

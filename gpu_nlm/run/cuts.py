@@ -6,6 +6,7 @@ import numpy as np
 
 from ..arrays.memory import to_host
 from ..backends.interface import Array
+from ..noise.constants import TUNED
 from ..noise.table import varies
 from ..plan.measurements import Measurements
 
@@ -58,6 +59,10 @@ class Cuts:
         return self._last
 
     def surveyed(self, measured: Measurements) -> None:
+        """A survey that differs from the one before, as after a codec it may, is not reused."""
+        if self._last is not None and len(self._last) == len(measured):
+            lower, higher = np.sort([self._last.noise["sigma"], measured.noise["sigma"]], 0)
+            self._settled &= bool((higher <= TUNED.new_level * lower).all())
         self._last, self._then, self._age = measured, self._now, 0
 
 

@@ -11,7 +11,9 @@ if TYPE_CHECKING:
     import torch
     from numpy.typing import DTypeLike
 
-Preset: TypeAlias = Literal["fast", "balanced", "best", "classic", "ipol", "bnlm", "texture"]
+Preset: TypeAlias = Literal[
+    "fast", "balanced", "high", "best", "classic", "ipol", "bnlm", "texture"
+]
 NoiseKind: TypeAlias = Literal["gaussian", "poisson", "rician", "speckle"]
 Noise: TypeAlias = NoiseKind | NoiseModel | Sequence[NoiseModel] | None
 Sigma: TypeAlias = float | ArrayLike | NoiseModel | None

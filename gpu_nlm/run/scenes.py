@@ -25,7 +25,7 @@ class Scenes:
 
     def next(self) -> Measurements:
         """The same object for as long as the level stays. A map moves with the picture."""
-        own = self._coming.popleft()
+        own = self._without_dip(self._coming.popleft())
         others = (*self._past, *self._coming)
         alike = [other for other in others if _ratio(other, own) < TUNED.new_level]
         self._past.append(own)
@@ -36,6 +36,14 @@ class Scenes:
         if self._held is None or not (is_odd or _ratio(self._held, usual) < TUNED.drift):
             self._held = usual
         return self._held
+
+    def _without_dip(self, own: Measurements) -> Measurements:
+        """After a codec, a frame between two noisier ones has mostly had its grain overlooked."""
+        if not (self._past and self._coming and varies(own.noise)[0]):
+            return own
+        lower = min(self._past[-1], self._coming[0], key=_sigma)
+        is_dip = _sigma(lower) > _sigma(own) and _ratio(lower, own) > TUNED.new_level
+        return lower if is_dip and _ratio(lower, own) < TUNED.overlooked else own
 
 
 def _sigma(frame: Measurements) -> float:

@@ -15,6 +15,7 @@ from .problems import computed
 CHANNELS = {
     "mix": ((3, 3, 3), 3),
     "mask": ((3, 2), 4),
+    "unpad": ((2,), 2),
     "fill": ((4, 4), 3),
     "unmask": ((4, 4), 3),
     "probe": ((3, 1), 3),
@@ -26,15 +27,24 @@ CHANNELS = {
     "rescale": ((4, 1), 1),
     "restore": ((4, 4, 1), 4),
     "protect": ((3, 3, 1), 3),
+    "leftover": ((1, 1), 1),
     "recolour": ((3, 3), 3),
 }
-OPTIONAL = {"mix": 2, "probe": 1, "choose": 2, "rescale": 1, "restore": 1, "protect": 1}
+OPTIONAL = {
+    "mix": 2,
+    "probe": 1,
+    "choose": 2,
+    "rescale": 1,
+    "restore": 1,
+    "protect": 1,
+    "leftover": 1,
+}
 """How many of the last operands may be absent."""
 
 
 def applied(backend, name, operands, origin=(1, 20, 300)):
     formula, parameters = Formula(name, CHANNELS[name][1]), np.array([[0.5, -1, 2], [1.5, 0.3, 1]])
-    place = Place(origin=origin)
+    parameters, place = np.sort(parameters) if name == "unpad" else parameters, Place(origin=origin)
     return computed(
         backend, lambda on, *held: on.apply(formula, parameters, place, *held), *operands
     )

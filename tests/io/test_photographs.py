@@ -13,6 +13,7 @@ import pytest
 import tifffile
 from PIL import Image, ImageSequence, PngImagePlugin
 
+import gpu_nlm
 from gpu_nlm import denoise
 from gpu_nlm.io import heif
 
@@ -254,3 +255,18 @@ def test_conversion_truncation_and_the_limit(tmp_path, suffix):
     assert "--max-megapixels" in refusal(source, target, "--max-megapixels", 0.001)
     source.write_bytes(source.read_bytes()[: source.stat().st_size * 7 // 8])
     assert "truncated" in refusal(source, target)
+
+
+def test_a_result_that_rings_stays_within_the_files_bits(tmp_path):
+    square = np.zeros((48, 64), "u2")
+    square[12:36, 16:48] = 4095
+    (tmp_path / "in.jp2").write_bytes(
+        imagecodecs.jpeg2k_encode(square, bitspersample=12, reversible=True)
+    )
+    words = "denoise", tmp_path / "in.jp2", "-o", tmp_path / "out.npy", "--sigma", 800
+    assert command(*words).exit_code == 0
+    assert (
+        np.load(tmp_path / "out.npy").max()
+        == 4095
+        < gpu_nlm.denoise(square, 800, data_range=4095).max()
+    )

@@ -10,6 +10,7 @@ import time
 import numpy as np
 import pytest
 
+import gpu_nlm
 from gpu_nlm import denoise
 
 from ..command import command
@@ -182,3 +183,18 @@ def test_between_the_real_ffmpeg_and_x264(tmp_path):
     raw = ["-f", "rawvideo", "-"]
     ours = through(source, "--sigma", 0, suffix=".y4m")
     assert ffmpeg("-i", ours, *raw) == ffmpeg("-i", source, *raw)
+
+
+def test_a_result_that_rings_stays_within_the_clips_bits(tmp_path):
+    square = np.zeros((48, 64), "<u2")
+    square[12:36, 16:48] = 1023
+    header = b"YUV4MPEG2 W64 H48 F25:1 Cmono10\nFRAME\n"
+    (tmp_path / "in.y4m").write_bytes(header + square.tobytes())
+    assert (
+        command(
+            "denoise", tmp_path / "in.y4m", "-o", tmp_path / "out.y4m", "--sigma", 200
+        ).exit_code
+        == 0
+    )
+    found = np.frombuffer((tmp_path / "out.y4m").read_bytes()[-square.nbytes :], "<u2")
+    assert (found.max(), gpu_nlm.denoise(square, 200, data_range=1023).max() > 1023) == (1023, True)

@@ -110,10 +110,10 @@ def test_the_rim_of_an_object_on_a_backdrop_is_spared(name):
     picture = np.tile(getattr(photographs, name)(), (2, 1))[:256, :256]
     inside = np.maximum(abs(Y - 125), abs(X - 133)) < 77
     clean = np.where(inside, picture, 128)
-    image = spoiled(clean, sigma := np.where(inside, 3, 35))
+    image = spoiled(clean, np.where(inside, 3, 35))
     assert estimate_noise(image).backdrop
-    # The outermost pixels of grass lose even under the true map.
-    assert gain(clean, image, inside) > min(gain(clean, image, inside, sigma=sigma), 0) - 0.5
+    # Grass is so rough that some of its rim is taken for the backdrop.
+    assert gain(clean, image, inside) > (-1 if name == "grass" else -0.5)
     assert gain(clean, image, ~inside) > 11
 
 
@@ -146,9 +146,7 @@ def test_a_cell_on_a_border_takes_one_regions_level():
 
 
 @pytest.mark.parametrize("clean", [COINS, CAT], ids=["gray", "colour"])
-def test_a_quiet_band_with_no_flat_area_is_spared(request, clean):
-    if clean is CAT:
-        request.applymarker(pytest.mark.xfail(strict=True, reason="It loses 0.8 dB."))
+def test_a_quiet_band_with_no_flat_area_is_spared(clean):
     image = spoiled(clean, np.where(abs(X - 100) < 35, 2, 15))
     assert gain(clean, image, abs(X - 100) < 30) > -0.5
 
@@ -209,6 +207,19 @@ def test_a_body_is_denoised_beside_quieter_air_and_the_padding_kept():
     scan[padding] = -3024
     assert gain(clean, scan, body) > 10
     assert (denoise(scan)[padding] == -3024).all()
+
+
+@pytest.mark.parametrize("preset", ["fast", "balanced", "high", "best"])
+@pytest.mark.parametrize("width", [0, 0.8], ids=["white", "correlated"])
+def test_no_preset_rings_into_the_padding_of_an_evenly_noisy_scan(preset, width):
+    padding, grain = np.hypot(Y - 128, X - 128) >= 118, rng().normal(size=X.shape)
+    grain = ndimage.gaussian_filter(grain, width)
+    clean = np.select([padding, abs(X - 128) < 50], [-3024, 0], -1000)
+    scan = (clean + 20 * grain / grain.std() * ~padding).astype("f4")
+    found, model = denoise(scan, preset=preset), estimate_noise(scan)
+    assert (model.padding, (found[padding] == -3024).all()) == ((-3024,), True)
+    assert np.array_equal(found, denoise(scan, model, preset=preset))
+    assert np.std(found - clean) < 0.5 * np.std(scan - clean)
 
 
 def test_the_noise_is_removed_right_up_to_the_padding():

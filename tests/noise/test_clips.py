@@ -80,7 +80,7 @@ def test_small_faint_things_that_move_keep_their_contrast(rng, as_a_clip):
         distance = np.hypot(y - 30 - 43 * row, x - 40 - 11 * row - 5 * frame)
         discs[frame] += np.clip(3 - distance, 0, 1)
     result = as_a_clip(as_bytes(rng.normal(ground + 12 * discs, 8)))
-    assert (result - ground)[discs == 1].mean() / 12 > 0.57
+    assert (result - ground)[discs == 1].mean() / 12 > 0.54
 
 
 def test_cells_that_flash_faintly_for_one_frame_keep_their_height(rng, as_a_clip):

@@ -176,7 +176,7 @@ def test_a_map_of_sigma_gives_each_region_its_own(backend):
     assert_close(found, denoise(image, sigma, **shared | {"backend": "numpy"}), 255e-4)
 
 
-@pytest.mark.parametrize("preset", ["fast", "balanced", "best"])
+@pytest.mark.parametrize("preset", ["fast", "balanced", "high", "best"])
 def test_an_even_map_is_a_number(preset):
     image = noisy((40, 50, 3))
     found = denoise(image, np.full((40, 50), 15), preset=preset)

@@ -86,7 +86,7 @@ def test_colour_blotches_under_fine_noise(rng):
     assert automatic(RGB, as_bytes(rng.normal(RGB, 4) + 8 * blotches / blotches.std())) > 3.1
 
 
-@pytest.mark.parametrize("preset", ["fast", "balanced", "best"])
+@pytest.mark.parametrize("preset", ["fast", "balanced", "high", "best"])
 def test_gray_that_is_stored_as_rgb_does_as_well_as_gray(rng, preset):
     noisy = as_bytes(rng.normal(GRAY, 12))
     as_rgb = denoise(np.dstack([noisy] * 3), preset=preset)

@@ -57,14 +57,14 @@ def test_the_default_is_patchwise_and_prunes():
 def test_slower_presets_are_cleaner(name):
     clean = getattr(photographs, name)()[60:220, 160:320]
     image = clean + np.random.default_rng(0).normal(0, 25, clean.shape)
-    fast, balanced, best = (
-        psnr(denoise(image, 25, preset=p), clean) for p in ("fast", "balanced", "best")
+    fast, balanced, high, best = (
+        psnr(denoise(image, 25, preset=p), clean) for p in ("fast", "balanced", "high", "best")
     )
-    assert psnr(image, clean) + 7 < fast < balanced < best
+    assert psnr(image, clean) + 7 < fast < balanced < high < best
 
 
 @pytest.mark.parametrize("shape", [(64, 64), (48, 48, 3)])
-@pytest.mark.parametrize("preset", ["fast", "balanced", "best"])
+@pytest.mark.parametrize("preset", ["fast", "balanced", "high", "best"])
 def test_strength_does_not_jump_where_a_table_changes_rows(preset, shape):
     clean = (photographs.astronaut() if len(shape) == 3 else photographs.camera())[100:, 200:][
         : shape[0], : shape[1]

@@ -40,10 +40,10 @@ def steps_of(**options):
 
 
 @pytest.mark.parametrize("preset", ["fast", "balanced"])
-def test_it_is_for_correlated_or_heavy_noise_and_a_non_local_pass_follows(preset):
+def test_a_non_local_pass_follows_it_under_any_noise(preset):
     assert steps_of(noise=GRAIN, preset=preset) == [Wiener, Filter]
     assert steps_of(sigma=50, preset=preset) == [Wiener, Filter]
-    assert steps_of(sigma=15, preset=preset) == [Filter]
+    assert steps_of(sigma=15, preset=preset) == [Wiener, Filter]
 
 
 @pytest.mark.parametrize("given", [{"h": 9}, {"patch_radius": 2}, {"preset": "ipol"}], ids=str)

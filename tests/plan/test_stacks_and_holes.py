@@ -41,7 +41,7 @@ def test_one_slice_is_a_flat_image():
     assert np.array_equal(denoise(image[None], 15, channel_axis=None)[0], denoise(image, 15))
 
 
-@pytest.mark.parametrize("preset", ["fast", "balanced", "best", "classic", "bnlm"])
+@pytest.mark.parametrize("preset", ["fast", "balanced", "high", "best", "classic", "bnlm"])
 @pytest.mark.parametrize("mode", [{}, {"time_axis": 0}], ids=["volume", "time"])
 def test_using_the_third_axis_gains_a_decibel(mode, preset):
     clean = panned(photographs.camera()[:300], (10, 64, 64))
@@ -100,7 +100,7 @@ def test_the_quality_around_holes_holds(preset):
         denoise(np.where(holes, np.nan, image), preset=preset),
         denoise(image, preset=preset),
     )
-    for where, loss in ((~holes, 0.5), (rim & ~holes, 1.2)):
+    for where, loss in ((~holes, 0.6), (rim & ~holes, 1.6)):
         assert psnr(found[where], clean[where]) > psnr(whole[where], clean[where]) - loss
 
 

@@ -33,10 +33,10 @@ def small_stores_take_several_tasks(monkeypatch):
     [
         (RAMP, (30, 41), {}),
         (RAMP.clip(0).astype("u2"), 5, {"sigma": 15}),
-        (noisy((70, 130)), 65, {"preset": "best"}),
+        (noisy((40, 300)), 150, {"preset": "best"}),
         (RAMP, 36, {"adapt": "h", **SMALL}),
         (RAMP, 36, {"iterations": 2, "noise": "poisson", **SMALL}),
-        (np.where(np.eye(70, 90) * (RAMP > 150), np.nan, RAMP), 30, {}),
+        (np.where(np.eye(70, 90) * (RAMP > 150), np.nan, RAMP), 45, {}),
         (
             RAMP,
             30,

@@ -17,7 +17,7 @@ from gpu_nlm.run.engine import Engine
 
 from ..images import SMALL, assert_close, noisy, psnr, scene
 
-OURS = ["fast", "balanced", "best"]
+OURS = ["fast", "balanced", "high", "best"]
 NEAR = {"patch_radius": 1, "search_radius": (1, 2, 2), "prune": np.inf}
 
 

@@ -22,11 +22,12 @@ from ..actions import (
     Wiener,
     exponents,
 )
+from ..groups import Groups
 from ..host import available_cores
-from ..interface import Array, Backend, Frames, Leaves, Place, Planes, Tick
+from ..interface import Array, Backend, Estimates, Frames, Leaves, Place, Planes, Tick
 from ..reference.survey import all_finite
 from ..statistics import TILE, Survey, SurveyResult, tables
-from . import compensation_layout, compiling, scratch, searching, wiener_layout
+from . import compensation_layout, compiling, groups_layout, scratch, searching, wiener_layout
 from .threads import TASK_PIXELS, Work, share_out
 
 
@@ -35,6 +36,7 @@ class Cpu(Backend):
 
     def __init__(self, threads: int | None = None) -> None:
         compiling.load_numba()
+        _keep_freed_planes()
         self.threads = threads or available_cores()
 
     def describe(self) -> str:
@@ -195,6 +197,23 @@ class Cpu(Backend):
         )
         return change
 
+    def refine(
+        self, groups: Groups, parameters: np.ndarray, place: Place, planes: Estimates
+    ) -> np.ndarray:
+        result, (items, _, *sides) = np.empty_like(planes.values), planes.values.shape
+        tiles, layout = groups_layout.for_groups(groups, (items, *sides), self.threads)
+        allocate = functools.partial(groups_layout.allocate, groups, layout)
+        self._run(
+            Work("groups.refine_tiles", tiles, allocate, TASK_PIXELS),
+            (*planes[:4], planes.guide if planes.scale is None else planes.scale),
+            result,
+            _for_each_item(parameters.astype(np.float32), items),
+            planes.scale is not None,
+            tuple(map(groups.grid, map(int, place.origin[1:]), sides[1:])),
+            layout,
+        )
+        return result
+
     def blur(self, blur: Blur, values: np.ndarray) -> np.ndarray:
         result, sides = np.empty_like(values), values.shape[2 + blur.axis :]
         lines = [array.reshape(-1, math.prod(sides)) for array in (result, values)]
@@ -274,6 +293,15 @@ class Cpu(Backend):
 
     def _run(self, work: Work, *arguments: object, tick: Tick = lambda _: None) -> None:
         share_out(self.threads, work, *arguments, tick=tick)
+
+
+@functools.cache
+def _keep_freed_planes() -> None:
+    """glibc gives freed memory back until it has seen a larger block freed, of at most 32 MB.
+
+    Each step's planes would then be faulted in anew, which takes longer than a light step does.
+    """
+    np.empty(2**25 - 2**16, np.uint8)
 
 
 def _for_each_item(table: np.ndarray, items: int) -> np.ndarray:

@@ -162,6 +162,7 @@ def _with_a_cache(numba: ModuleType, function: Callable[..., Any]) -> Dispatcher
 @functools.cache
 def _fingerprint() -> int:
     folder = Path(__file__).parent
-    constants = ("actions", "motion", "statistics", "reference/stabilisers", "reference/trees")
+    constants = ["actions", "groups", "motion", "statistics"]
+    constants += ["reference/stabilisers", "reference/trees"]
     files = [*sorted(folder.glob("*.py")), *(folder.parent / f"{name}.py" for name in constants)]
     return zlib.crc32(b"".join(file.read_bytes() for file in files))

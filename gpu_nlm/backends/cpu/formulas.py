@@ -48,6 +48,15 @@ def mask(runs: np.ndarray, _: Floats, result: Floats, k: Floats, a: Operands) ->
                 out[i] = values[i] * valid[i]
 
 
+def unpad(runs: np.ndarray, _: Floats, result: Floats, k: Floats, a: Operands) -> None:
+    for run in runs:
+        first, least, most = line(a[0], run, 0), k[run[0], 0], k[run[0], 1]
+        for channel in range(result.shape[1]):
+            masked, out = line(a[0], run, channel), line(result, run, channel)
+            for i in range(run[2]):
+                out[i] = np.float32(0) if least < first[i] < most else masked[i]
+
+
 def fill(runs: np.ndarray, _: Floats, result: Floats, k: Floats, a: Operands) -> None:
     for run in runs:
         valid, share = line(a[0], run, -1), line(a[1], run, -1)
@@ -204,6 +213,19 @@ def protect(runs: np.ndarray, _: Floats, result: Floats, k: Floats, a: Operands)
                     out[i] *= (scale[i] * scale[i]) ** 2
             for i in range(run[2]):
                 out[i] = change[i] * min(max((end - out[i]) * slope, np.float32(0)), np.float32(1))
+
+
+def leftover(runs: np.ndarray, _: Floats, result: Floats, k: Floats, a: Operands) -> None:
+    one, is_scaled = np.float32(1), a[1].shape[1] > 0
+    for run in runs:
+        out, removed, scale = line(result, run, 0), line(a[0], run, 0), line(a[0], run, 0)
+        if is_scaled:
+            scale = line(a[1], run, 0)
+        per_variance, gain = k[run[0], 0], k[run[0], 1]
+        for i in range(run[2]):
+            factor = scale[i] if is_scaled else one
+            left = max(one - per_variance * removed[i] * (factor * factor) ** 2, np.float32(0))
+            out[i] = factor / np.sqrt(np.sqrt(one + gain * left * left))
 
 
 def recolour(runs: np.ndarray, _: Floats, result: Floats, k: Floats, a: Operands) -> None:

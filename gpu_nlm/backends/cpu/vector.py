@@ -34,12 +34,12 @@ _INT = ir.IntType(32)
 
 
 class _VectorType(types.Type):
-    def __init__(self, rows: int) -> None:
-        self.lanes = rows * LANES
-        super().__init__(name=f"gpu_nlm.float32x{rows}x{LANES}")
+    def __init__(self, rows: int, lanes: int = LANES) -> None:
+        self.lanes = rows * lanes
+        super().__init__(name=f"gpu_nlm.float32x{rows}x{lanes}")
 
 
-_row, _block = _VectorType(1), _VectorType(STRIP)
+_row, _block, _eight = _VectorType(1), _VectorType(STRIP), _VectorType(1, 8)
 
 
 @register_model(_VectorType)
@@ -213,7 +213,7 @@ def pushed(_: object, block: types.Type, row: types.Type) -> Intrinsic:
 
 @intrinsic
 def summed(_: object, block: types.Type) -> Intrinsic:
-    """All its lanes."""
+    """All lanes of a block or a row."""
 
     def generate(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
@@ -224,7 +224,40 @@ def summed(_: object, block: types.Type) -> Intrinsic:
             vector = builder.fadd(*parts)
         return builder.extract_element(vector, _INT(0))
 
-    return types.float32(_block), generate
+    return types.float32(block), generate
+
+
+@intrinsic
+def transpose(
+    _: object,
+    pointer: types.Type,
+    target: types.Type,
+    target_pitch: types.Type,
+    source: types.Type,
+    source_pitch: types.Type,
+) -> Intrinsic:
+    """Copies LANES x LANES floats, with rows as columns."""
+
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> None:
+        def pointers(start: ir.Value, pitch: ir.Value) -> list[ir.Value]:
+            starts = (builder.add(start, builder.mul(pitch, pitch.type(n))) for n in range(LANES))
+            return [row_pointer(builder, args[0], at) for at in starts]
+
+        rows = [builder.load(row, align=4, typ=ROW) for row in pointers(*args[3:])]
+        for bit in (1 << n for n in range(LANES.bit_length() - 1)):
+            # This bit of a float's row and the same bit of its lane change places.
+            upper = [LANES + lane - bit if lane & bit else lane for lane in range(LANES)]
+            lower = [LANES + lane if lane & bit else lane + bit for lane in range(LANES)]
+            rows = [
+                _pick(builder, rows[n & ~bit], rows[n | bit], lower if n & bit else upper)
+                for n in range(LANES)
+            ]
+        for row, target in zip(rows, pointers(*args[1:3]), strict=True):
+            builder.store(row, target, align=4)
+
+    return types.void(pointer, *[types.intp] * 4), generate
 
 
 @intrinsic
@@ -255,6 +288,53 @@ def where_less(
         return builder.select(builder.fcmp_ordered("<", a, b), then, otherwise)
 
     return _kind(a, b, then, otherwise)(a, b, then, otherwise), _lanewise(emit)
+
+
+@intrinsic
+def lanes_under(_: object, row: types.Type, limit: types.Type) -> Intrinsic:
+    """An integer with a bit for each lane that is less than the limit."""
+
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
+        limits = builder.insert_element(ROW(ir.Undefined), args[1], _INT(0))
+        flags = builder.fcmp_ordered("<", args[0], _pick(builder, limits, limits, [0] * LANES))
+        return builder.zext(builder.bitcast(flags, ir.IntType(LANES)), ir.IntType(64))
+
+    return types.int64(_row, types.float32), generate
+
+
+@intrinsic
+def lowest_bit(_: object, bits: types.Type) -> Intrinsic:
+    """Its place."""
+    return bits(bits), lambda _, builder, __, args: builder.cttz(args[0], cgutils.true_bit)
+
+
+_EIGHT = ir.VectorType(ir.FloatType(), 8)
+
+
+@intrinsic
+def load_eight(_: object, pointer: types.Type, index: types.Type) -> Intrinsic:
+    """Whatever LANES is. On the short rows of patches, more would straddle cache lines."""
+
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
+        at = builder.bitcast(builder.gep(args[0], args[1:]), _EIGHT.as_pointer())
+        return builder.load(at, align=4, typ=_EIGHT)
+
+    return _eight(pointer, types.intp), generate
+
+
+@intrinsic
+def store_eight(_: object, pointer: types.Type, index: types.Type, value: types.Type) -> Intrinsic:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> None:
+        at = builder.bitcast(builder.gep(args[0], args[1:2]), _EIGHT.as_pointer())
+        builder.store(args[2], at, align=4)
+
+    return types.void(pointer, types.intp, _eight), generate
 
 
 @intrinsic

@@ -12,8 +12,20 @@ from ..actions import ROUNDING
 from .cosines import forward, inverse
 from .decorators import inlined, step, vectorised
 from .rows import ints_at
-from .tiles import TINY, mirrored
-from .vector import LANES, Memory, address, fma, load_row, moved, splat_row, store, where_less
+from .tiles import copy_row, mirrored
+from .vector import (
+    LANES,
+    Memory,
+    address,
+    fma,
+    load_row,
+    magnitude,
+    moved,
+    splat_row,
+    store,
+    transpose,
+    where_less,
+)
 from .wiener_layout import WienerLayout
 
 
@@ -49,8 +61,38 @@ def place(s: WienerLayout, form: Form, c: Cells, z: int, y: int, x: int) -> Any:
 
 
 @step
+def deal(m: Memory, s: WienerLayout, form: Form, first: int, cells: int, outwards: bool) -> None:
+    """Copies `line`, a row of pixels, to its places from `first` on, or the other way.
+
+    Whole vectors run on into the next row of cells, so rows are copied in from the top down.
+    """
+    size = len(form.wide)
+    if size % LANES == 0:
+        for cell in range(0, cells, LANES):
+            for k in range(0, size, LANES):
+                there, here = (
+                    (first + k * s.phase + cell, s.phase),
+                    (s.line + cell * size + k, size),
+                )
+                target, source = (here, there) if outwards else (there, here)
+                transpose(m, target[0], target[1], source[0], source[1])
+        return
+    for cell in range(cells):
+        for k in range(size):
+            at, own = first + k * s.phase + cell, s.line + cell * size + k
+            m[own if outwards else at] = m[at if outwards else own]
+
+
+@step
 def copy_in(
-    m: Memory, s: WienerLayout, form: Form, c: Cells, source: np.ndarray, plane: int, corner: tuple
+    m: Memory,
+    s: WienerLayout,
+    form: Form,
+    c: Cells,
+    start: int,
+    source: np.ndarray,
+    plane: int,
+    corner: tuple,
 ) -> None:
     _, depth, height, width = source.shape
     size = len(form.wide)
@@ -58,11 +100,9 @@ def copy_in(
         for y in range(c.layer // c.row * size):
             row = plane * depth + mirrored(corner[0] + z, depth)
             row = row * height + mirrored(corner[1] + y, height)
-            pixels, first = moved(address(source), row * width), place(s, form, c, z, y, 0)
-            for cell in range(c.row):
-                for k in range(size):
-                    value = pixels[mirrored(corner[2] + cell * size + k, width)]
-                    m[first + k * s.phase + cell] = value if abs(value) > TINY else np.float32(0)
+            pixels = moved(address(source), row * width)
+            copy_row(moved(m, s.line), pixels, corner[2], c.row * size, width)
+            deal(m, s, form, start + place(s, form, c, z, y, 0), c.row, np.bool_(False))
 
 
 @step
@@ -153,14 +193,21 @@ def copy_out(
     m: Memory, s: WienerLayout, form: Form, c: Cells, change: np.ndarray, tile: Memory, inset: tuple
 ) -> None:
     _, depth, height, width = change.shape
+    for k in range(len(form.deep) * len(form.wide) ** 2):
+        for at in range(k * s.phase, k * s.phase + c.total, LANES):
+            found = load_row(m, s.removed + at) / load_row(m, s.weights + at)
+            least = magnitude(load_row(m, s.values + at)) * ROUNDING
+            store(m, s.removed + at, where_less(magnitude(found), least, 0.0, 0.0 - found))
+    whole, line = tile[6] & -LANES, moved(m, s.line + inset[2])
     for z in range(tile[4]):
         for y in range(tile[5]):
+            first = s.removed + place(s, form, c, inset[0] + z, inset[1] + y, 0)
+            deal(m, s, form, first, c.row, np.bool_(True))
             row = ((tile[0] * depth + tile[1] + z) * height + tile[2] + y) * width + tile[3]
-            for x in range(tile[6]):
-                at = place(s, form, c, inset[0] + z, inset[1] + y, inset[2] + x)
-                found = m[s.removed + at] / m[s.weights + at]
-                small = abs(found) < np.float32(ROUNDING) * abs(m[s.values + at])
-                address(change)[row + x] = np.float32(0) if small else -found
+            for x in range(0, whole, LANES):
+                store(address(change), row + x, load_row(line, x))
+            for x in range(whole, tile[6]):
+                address(change)[row + x] = line[x]
 
 
 @vectorised
@@ -195,11 +242,11 @@ def shrink_tiles(
         rows, columns = (y + tile[5] - 1) // size + 2, (x + tile[6] - 1) // size + 2
         c = Cells(columns, rows * columns, (layers + (depth > 1)) * rows * columns)
         corner = tile[1] - z, tile[2] - y, tile[3] - x
-        copy_in(moved(m, s.values), s, form, c, values, tile[0], corner)
+        copy_in(m, s, form, c, s.values, values, tile[0], corner)
         if s.guide != s.values:
-            copy_in(moved(m, s.guide), s, form, c, guide, tile[0], corner)
+            copy_in(m, s, form, c, s.guide, guide, tile[0], corner)
         if s.scale:
-            copy_in(moved(m, s.scale), s, form, c, scale, item, corner)
+            copy_in(m, s, form, c, s.scale, scale, item, corner)
         for k in range(depth * size * size):
             for at in range(k * s.phase, k * s.phase + c.total, LANES):
                 store(m, s.removed + at, splat_row(0.0))

@@ -27,6 +27,8 @@ class WienerLayout(NamedTuple):
     work: int
     guide_work: int
     energies: int
+    line: int
+    """One row of the tile, as the image has it."""
     # The tile. `scale` is 0 where there is none.
     values: int
     guide: int
@@ -53,6 +55,7 @@ def for_wiener(
     pixels = math.prod(wiener.shape)
     sizes = [wiener.size**2 * LINE, *[pixels * LINE] * 4]
     sizes.append((pixels + (wiener.depth + 1) * wiener.size) * LINE)
+    sizes.append(LINE * (steps[2] // LINE + 2 * wiener.size))
     sizes += [count * pixels * phase for count in (1, int(not shared), int(scaled), 1, 1)]
     layout = WienerLayout(phase, *itertools.accumulate(sizes, initial=0))
     if shared:

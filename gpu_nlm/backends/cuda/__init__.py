@@ -34,6 +34,7 @@ from ..actions import (
 )
 from ..check import self_check
 from ..cpu import Cpu
+from ..groups import Groups
 from ..interface import (
     TOLERANCE,
     Array,
@@ -53,6 +54,7 @@ from . import (
     capture,
     compensation,
     context,
+    groups,
     launches,
     machine,
     reductions,
@@ -259,6 +261,7 @@ class Cuda(Backend):
         return sigma
 
     motion_compensate = compensation.motion_compensate
+    refine = groups.refine
     survey = reductions.survey
     extremes = reductions.extremes
 
@@ -288,6 +291,8 @@ class Cuda(Backend):
         return None if table.rows is None else self.bytes_of(table.rows)
 
     def scratch_planes(self, action: Action, channels: tuple[int, ...], shared: bool) -> int:
+        if isinstance(action, Groups):
+            return groups.SUM_PLANES * channels[0]
         if not isinstance(action, Filter):
             return super().scratch_planes(action, channels, shared)
         steps = launches.for_filter(action, Reads.of(channels, shared), self.limits)
@@ -299,6 +304,8 @@ class Cuda(Backend):
             return [launch.kernel for launch in steps]
         if isinstance(action, Tree):
             return [launch.kernel for launch in launches.for_leaves(action.nlm)]
+        if isinstance(action, Groups):
+            return [launch.kernel for launch in groups.launches_for(action)]
         if isinstance(action, MotionCompensate):
             return compensation.KERNELS
         return [_SINGLE_KERNELS[type(action)]]

@@ -64,14 +64,14 @@ class Reads(NamedTuple):
         return cls(guide, 0 if shared else values, scale > 0)
 
 
-def _options(**defines: object) -> tuple[str, ...]:
+def options_for(**defines: object) -> tuple[str, ...]:
     numbers = {name: int(v) if isinstance(v, bool) else v for name, v in defines.items()}
     return (*OPTIONS, *(f"-D{name}={value}" for name, value in numbers.items()))
 
 
 def _converting(conversion: Conversion, real: str, **defines: object) -> tuple[str, ...]:
     stabiliser = (conversion.stabiliser or "none").upper()
-    return _options(REAL=real, STABILISER=stabiliser, OPPONENT=conversion.opponent, **defines)
+    return options_for(REAL=real, STABILISER=stabiliser, OPPONENT=conversion.opponent, **defines)
 
 
 @functools.lru_cache(256)
@@ -109,7 +109,7 @@ def for_store(conversion: Conversion, real: str, pixel: np.dtype, result: np.dty
 
 @functools.cache
 def for_formula(name: str) -> Launch:
-    return Launch("formulas.cu", "apply_formula", options=_options(FORMULA=name))
+    return Launch("formulas.cu", "apply_formula", options=options_for(FORMULA=name))
 
 
 @functools.lru_cache(256)
@@ -118,7 +118,7 @@ def for_filter(nlm: Filter, reads: Reads, device: Device) -> tuple[Launch, ...]:
     steps = _for_sweeps(nlm, reads, device)
     if not (nlm.absolute or nlm.middle_only):
         return steps
-    rare = _options(ABSOLUTE=nlm.absolute, MIDDLE_ONLY=nlm.middle_only)[len(OPTIONS) :]
+    rare = options_for(ABSOLUTE=nlm.absolute, MIDDLE_ONLY=nlm.middle_only)[len(OPTIONS) :]
     return tuple(step._replace(options=step.options + rare) for step in steps)
 
 
@@ -163,7 +163,7 @@ def for_leaves(nlm: Filter) -> tuple[Launch, ...]:
 @functools.cache
 def for_compensation() -> Launch:
     numbers = {name: value for name, value in vars(motion).items() if name.isupper()}
-    options = _options(**{n: f"{v}f" if isinstance(v, float) else v for n, v in numbers.items()})
+    options = options_for(**{n: f"{v}f" if isinstance(v, float) else v for n, v in numbers.items()})
     area, tile = motion.REGION**2, (motion.TILE, motion.TILE)
     return Launch("compensation.cu", "compensate_tiles", (), options, tile, area // 4, 4 * area)
 
@@ -177,7 +177,7 @@ def for_wiener(wiener: Wiener, separate: bool, scaled: bool, device: Device) -> 
     cells = math.isqrt((floats - coefficients) // (2 * wiener.depth)) // size
     if size == 16:  # Then the patches that reach into a tile are one batch, and no thread idles.
         cells = min(cells, 3)
-    options = _options(
+    options = options_for(
         SIZE=size,
         SOLID=wiener.solid,
         SHARPNESS=wiener.sharpness,
@@ -192,7 +192,7 @@ def for_wiener(wiener: Wiener, separate: bool, scaled: bool, device: Device) -> 
 
 
 def _tiled(sweep: Sweep, tile: Tile, arguments: tuple[str, ...]) -> Launch:
-    options = _options(
+    options = options_for(
         SWEEP=sweep.kind,
         **_radii("PATCH", sweep.patch),
         **_radii("SEARCH", sweep.search),
@@ -216,7 +216,7 @@ def _streamed(sweep: Sweep, kept: tuple[int, int], arguments: tuple[str, ...]) -
     window = 2 * sweep.search[1] + 1
     chunk = math.ceil(window / math.ceil(window / tiles.STREAMED_CHUNK))
     _, patch_y, patch_x = sweep.patch
-    options = _options(
+    options = options_for(
         SWEEP=sweep.kind, BOX=sweep.box, PATCH_Y=patch_y, PATCH_X=patch_x, CHUNK=chunk
     )
     area = tiles.STREAMED_SIDE**2
@@ -233,7 +233,7 @@ def _for_sweep(sweep: Sweep, arguments: tuple[str, ...], device: Device) -> Laun
 
 
 def _for_norms(nlm: Filter) -> list[Launch]:
-    options = _options(**_radii("PATCH", nlm.patch_radius))
+    options = options_for(**_radii("PATCH", nlm.patch_radius))
     norms = Launch("norms.cu", "patch_norms", (*STRENGTHS, "guide", "norms"), options)
     return [norms] if nlm.prunes else []
 

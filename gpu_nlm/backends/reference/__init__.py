@@ -7,7 +7,18 @@ import numpy as np
 
 from ..actions import CENTER_FLOOR, Action, Filter
 from ..interface import Backend, Place, Planes, Tick
-from . import compensation, convert, formulas, leaves, levels, outliers, survey, trees, wiener
+from . import (
+    compensation,
+    convert,
+    formulas,
+    groups,
+    leaves,
+    levels,
+    outliers,
+    survey,
+    trees,
+    wiener,
+)
 from .patches import blur, by_item, mirror, patch_sum, shifted
 
 
@@ -41,6 +52,7 @@ class Reference(Backend):
     filter_leaves = staticmethod(leaves.filter_leaves)
     motion_compensate = staticmethod(compensation.motion_compensate)
     shrink = staticmethod(wiener.shrink)
+    refine = staticmethod(groups.refine)
     blur = staticmethod(blur)
     despike = staticmethod(outliers.despike)
     level = staticmethod(levels.level)

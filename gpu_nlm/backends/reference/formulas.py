@@ -29,6 +29,11 @@ def mask(_: Numbers, values: np.ndarray, valid: np.ndarray) -> np.ndarray:
     return np.concatenate([values * valid[:, -1:], valid[:, -1:]], 1)
 
 
+def unpad(k: Numbers, masked: np.ndarray) -> np.ndarray:
+    """With more holes, wherever the first channel lies strictly between k[0] and k[1]."""
+    return masked * ~((k[0] < masked[:, :1]) & (masked[:, :1] < k[1]))
+
+
 def fill(_: Numbers, masked: np.ndarray, near: np.ndarray) -> np.ndarray:
     """Holes take the mean of the valid pixels near them. `near` is `masked`, blurred."""
     return np.where(masked[:, -1:], masked[:, :-1], near[:, :-1] / np.fmax(near[:, -1:], 1e-6))
@@ -106,6 +111,17 @@ def protect(
     """Less of the change where its blurred square passes k[0], and none from k[1] on."""
     squares = blurred**2 * (1 if scale is None else scale**4)
     return change * ((k[1] - squares) / (k[1] - k[0])).clip(0, 1)
+
+
+def leftover(k: Numbers, removed: np.ndarray, scale: np.ndarray | None) -> np.ndarray:
+    """A scale for the noise that an estimate still has, from the mean square of what it removed.
+
+    k[0] is 1 over the noise's variance. Where nothing was removed, the variance counts 1 + k[1]
+    times, and where all was, once.
+    """
+    factor = np.ones(()) if scale is None else scale
+    left = (1 - k[0] * removed * factor**4).clip(0)
+    return factor / (1 + k[1] * left**2) ** 0.25
 
 
 def recolour(k: Numbers, brightness: np.ndarray, colours: np.ndarray) -> np.ndarray:

@@ -8,9 +8,10 @@ import pytest
 from gpu_nlm import denoise
 from gpu_nlm.backends import cuda
 from gpu_nlm.backends.actions import FORMULAS, STABILISERS, Conversion, Wiener
-from gpu_nlm.backends.cuda import arguments, launches
+from gpu_nlm.backends.cuda import arguments, groups, launches
 from gpu_nlm.backends.cuda.launches import Reads
 from gpu_nlm.backends.cuda.sources import FOLDER, OPTIONS, source
+from gpu_nlm.backends.groups import Groups
 from gpu_nlm.backends.statistics import TILE
 
 pytest.importorskip("cupy_backends.cuda.libs.nvrtc", reason="NVRTC comes with the CUDA extras")
@@ -40,6 +41,7 @@ def other_variants(device):
         for launch in launches.for_filter(nlm.action, Reads(shape[1], values, values > 0), device)
     ]
     found += [*launches.for_leaves(CASES["batch"][0].action), launches.BLUR, launches.LEVELS]
+    found += groups.launches_for(Groups(5, 32, 3, 9))
     found += [launches.HALVE, launches.WRITE_BYTES, launches.for_compensation()]
     found += [
         launches.for_wiener(Wiener(5), True, True, device),
@@ -107,6 +109,10 @@ def test_those_variants_use_every_file():
 U1 = np.dtype("u1")
 STORES = {real: launches.for_store(Conversion(()), real, U1, U1) for real in arguments.CONVERSION}
 STRUCTS = [
+    (
+        groups.launches_for(Groups(8, 16, 6, 7))[1],
+        {"Grouping": groups.GROUPING, "Common": groups.COMMON},
+    ),
     (launches.WRITE_BYTES, {"Bytes": arguments.BYTES}),
     (launches.FOLD, {"Shape": arguments.SHAPE, "Problem": arguments.PROBLEM}),
     (launches.FOLD, {"Weighting": arguments.WEIGHTING}),
