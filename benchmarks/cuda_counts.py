@@ -17,22 +17,22 @@ from .common import Targets, table
 COLUMNS = ("registers", "spills", "shared KB", "warps per SM", "instructions")
 
 CHANNELS = {"gray": 1, "RGB": 3}
+CEILINGS = {"balanced": (5000, 10777), "high": (16560, 27308)}
+"""Of instructions a pixel, for those."""
 
 
 def report_calls(targets: Targets) -> None:
-    kinds = {"patch_norms": "norms", "tiled_sweep": "sweeps", "wiener_shrink": "Wiener steps"}
-    columns, rows = [*kinds.values(), "load, mix and store"], []
+    kinds = {"wiener_shrink": "cosine estimate", "solve_groups": "groups", "tiled_sweep": "sweeps"}
+    columns, rows = [*kinds.values(), "the rest"], []
     for preset in ("fast", "balanced", "high", "best", "classic", "ipol", "bnlm"):
-        for name, channels in CHANNELS.items():
+        for index, (name, channels) in enumerate(CHANNELS.items()):
             found = whole_call(preset, channels)
-            parts = [[n for k, n in found if kinds.get(k, columns[-1]) == c] for c in columns]
-            cells = [" + ".join(f"{n:.0f}" for n in part) for part in parts[:-1]]
-            total = sum(n for _, n in found)
-            rows.append([f"{preset} {name}", *cells, round(sum(parts[-1])), round(total)])
-    table(["instructions a pixel, sm_89", *columns, "whole call"], rows)
-    for name, channels in CHANNELS.items():
-        wiener = sum(n for kernel, n in whole_call("best", channels) if kernel == "wiener_shrink")
-        targets.at_most(f"both Wiener steps, {name}, instructions a pixel", wiener, 20_000)
+            parts = [sum(n for k, n in found if kinds.get(k, columns[-1]) == c) for c in columns]
+            rows.append([f"{preset} {name}", *map(round, parts), round(sum(parts)), len(found)])
+            if preset in CEILINGS:
+                what = f"{preset}, {name}, instructions a pixel"
+                targets.at_most(what, sum(parts), CEILINGS[preset][index])
+    table(["instructions a pixel, sm_89", *columns, "whole call", "launches"], rows)
 
 
 def main() -> None:

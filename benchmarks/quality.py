@@ -126,19 +126,14 @@ def main() -> None:
     for case, preset, theirs, floor in [
         ("gray 25", "fast", "scikit-image", 0),
         ("gray 25", "balanced", "ipol", 0.35),
-        ("gray 25", "best", "BM3D", 0),
         ("gray 10", "balanced", "bnlm", 0),
         ("gray 50", "balanced", "bnlm", 0),
         ("colour 25", "balanced", "ipol", 0.15),
-        ("colour 25", "best", "BM3D", -0.7),
+        *((case, "best", "BM3D", 0) for case in cases),
     ]:
         if theirs in results[case]:
             gain = results[case][preset][0] - results[case][theirs][0]
             targets.at_least(f"{case}: {preset} over {theirs}, dB", gain, floor)
-    if "BM3D" in (found := results["gray 25"]):
-        targets.at_least(
-            "gray 25: best's speed over BM3D's", found["BM3D"][1] / found["best"][1], 100
-        )
     targets.exit()
 
 

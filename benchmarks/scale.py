@@ -67,7 +67,7 @@ def memory(_: Path, targets: Targets) -> None:
     script = (sys.executable, "-c", DENOISE_ROWS)
     peak_megabytes(*script, 16)  # Compiling would raise the baseline.
     extra = peak_megabytes(*script, 10240) - peak_megabytes(*script, 16) - 2 * 100
-    targets.at_most("MB beyond input and output, 105 megapixels", extra, 512)
+    targets.at_most("MB beyond input and output, 105 megapixels", extra, 200)
 
 
 def zarr_memory(folder: Path, targets: Targets) -> None:

@@ -100,6 +100,7 @@ struct Channels {
         const long long row = (long long)at.z * p.height + at.y;
         if (planes) first += (long long)at.item * count * step + row * p.width + at.x;
     }
+    __device__ Channels(Float* first, long long step, int count) : first(first), step(step), count(count) {}
     __device__ explicit operator bool() const { return first != nullptr; }
     __device__ Float& operator[](int channel) const { return first[channel * step]; }
     __device__ Float& last() const { return (*this)[count - 1]; }

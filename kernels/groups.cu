@@ -9,7 +9,7 @@
 // The launch also defines MEMBERS and RADIUS.
 #include "groups.cuh"
 
-constexpr int THREADS = 128, WARPS = THREADS / LANES, AREA = SIZE * SIZE;
+constexpr int THREADS = 4 * MEMBERS, WARPS = THREADS / LANES, AREA = SIZE * SIZE;
 constexpr int SIDE = 2 * RADIUS + 1, PLACES = SIDE * SIDE, SPAN = SIDE + SIZE - 1;
 constexpr int LONG_ROW = AREA + 1, ROW = MEMBERS + 1;
 

@@ -8,11 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpu_nlm.backends.actions import Blur, Filter, Formula, Load, Store, weighting
+from gpu_nlm.backends.actions import Action, Blur, Filter, Formula, Load, Store, weighting
 from gpu_nlm.backends.cuda import arguments as structs
 from gpu_nlm.backends.cuda import launches
 from gpu_nlm.backends.cuda.launches import Launch
 from gpu_nlm.backends.cuda.sources import source
+from gpu_nlm.backends.groups import Groups
 from gpu_nlm.plan.steps import Step
 
 from . import emulator, sass
@@ -20,6 +21,9 @@ from .nvrtc import DEVICES, compile_cubin
 from .variants import plan_of, step_launches
 
 MOST_WARPS = {75: 32, 80: 64, 86: 48, 89: 48, 90: 64, 120: 48}
+
+HALVINGS = 29
+"""The most that the search for a group's members takes."""
 
 FORBIDDEN = {"LDG", "STG", "LD", "ST", "LDL", "STL", "BAR", "ATOM", "ATOMG", "ATOMS", "RED"}
 
@@ -52,7 +56,7 @@ class Counts:
         """Of that loop, for each offset."""
         return self.loop.total() * 32 / math.prod(self.launch.tile)
 
-    def whole(self, channels: int, shifts: int = 0) -> float:
+    def whole(self, channels: int, action: Action) -> float:
         """Of the whole kernel, on a flat image."""
         launch, loops = self.launch, len(self.listing.loops)
         known = {name: int(n) for name, n in re.findall(r"-D(\w+)=(\d+)", " ".join(launch.options))}
@@ -62,16 +66,41 @@ class Counts:
             return share * self.listing.executed([offsets / known["WARPS"]])
         if launch.file == "wiener.cu":
             # Threads with no patch skip a turn, so only the patches count.
-            turns = shifts * (known["CELLS"] + 1) ** 2 * known["SIZE"] / launch.threads
+            turns = action.shifts * (known["CELLS"] + 1) ** 2 * known["SIZE"] / launch.threads
             # The compiler makes more than one version of the last loop.
             trips = [2 / share, turns, *[1 / share] * (loops - 2)]
             return channels * share * self.listing.executed(trips)
+        if launch.file == "groups.cu":
+            trips = _group_trips(action, channels, launch.threads)
+            return launch.threads / action.stride**2 * self.listing.executed(trips)
+        if launch.file == "group_means.cu":
+            return channels * self.listing.executed([3] * loops)
+        if launch.file == "smoothed.cu":
+            # Of the versions that the compiler makes of the loop over the tile, the first counts.
+            last = [1.125, channels] if action.after.name == "protect" else [1.125]
+            first, *others = self.listing.loops[: -len(last)]
+            within = [channels * (loop.start in first) for loop in others]
+            return self.listing.executed([1.75, *within, *last])
         return share * self.listing.executed([channels] * loops)
 
     def cells(self) -> list[str]:
         shared, instructions = round(self.launch.shared_bytes / 1024), round(self.instructions, 1)
         numbers = self.registers, self.spilled_bytes, shared, self.warps, instructions or "n/a"
         return list(map(str, numbers))
+
+
+def _group_trips(groups: Groups, channels: int, threads: int) -> list[float]:
+    """For the loops of groups.cu, in their order. A warp with any work counts whole."""
+
+    def shared_out(tasks: int) -> float:
+        return math.ceil(tasks / 32) * 32 / threads
+
+    side, area, count = 2 * groups.radius + 1, groups.size**2, groups.count
+    strips, one_warp = math.ceil(side / (4 if groups.radius > 7 else 2)), shared_out(1)
+    searching = [shared_out((side + groups.size - 1) ** 2), 1, shared_out(strips * side)]
+    searching += [groups.size, HALVINGS * one_warp]
+    solving = [shared_out(count * area), shared_out(2 * area), area, count, count]
+    return [*searching, channels, *solving, count * one_warp, shared_out(area * count // 8), count]
 
 
 @functools.cache
@@ -120,9 +149,9 @@ def launches_of(step: Step) -> list[Launch]:
 
 def whole_call(preset: str, channels: int) -> list[tuple[str, float]]:
     """Each kernel's name and its instructions for a pixel, at sigma 25."""
-    plan = plan_of(np.zeros((2, 2, channels), "u1"), preset=preset, sigma=25)
+    plan = plan_of(np.zeros((16, 16, channels), "u1"), preset=preset, sigma=25)
     return [
-        (launch.kernel, count(launch, 89).whole(channels, getattr(step.action, "shifts", 0)))
+        (launch.kernel, count(launch, 89).whole(channels, step.action))
         for step in plan.steps
         for launch in launches_of(step)
     ]

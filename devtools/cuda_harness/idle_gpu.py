@@ -42,7 +42,11 @@ def start() -> ModuleType:
         ctypes.memmove(target, source, size)
         waits.append(0)
 
-    ignored = ("setDevice", "_ensure_context", "free", "freeHost", "memcpyAsync", "memsetAsync")
+    def queued_copy(target: int, source: int, size: int, kind: int, _: int) -> None:
+        if kind == runtime.memcpyDeviceToHost and size < 2**16:  # Short answers must be numbers.
+            ctypes.memset(target, 0, size)
+
+    ignored = ("setDevice", "_ensure_context", "free", "freeHost", "memsetAsync")
     ignored += ("eventRecord", "eventDestroy", "streamWaitEvent", "streamDestroy", "freeAsync")
     answers = {
         "getDevice": lambda: 0,
@@ -65,6 +69,7 @@ def start() -> ModuleType:
         "malloc": allocate,
         "hostAlloc": allocate,
         "memcpy": blocking_copy,
+        "memcpyAsync": queued_copy,
         "streamSynchronize": waits.append,
         "eventSynchronize": waits.append,
     }

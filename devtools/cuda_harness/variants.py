@@ -5,10 +5,10 @@ import itertools
 import numpy as np
 
 from gpu_nlm import NoiseModel
-from gpu_nlm.backends.actions import Filter, Tree, Wiener
+from gpu_nlm.backends.actions import Filter, Smoothed, Tree, Wiener
 from gpu_nlm.backends.cuda import groups, launches
 from gpu_nlm.backends.groups import Groups
-from gpu_nlm.plan import planner
+from gpu_nlm.plan import fusing, planner
 from gpu_nlm.plan.options import CHOICES, Options
 from gpu_nlm.run.call import borrow_call
 from gpu_nlm.run.measure import measure
@@ -20,14 +20,16 @@ LEVELS = (5, 20, 28, 33, 40, 50, 70, 100)
 def plan_of(image, guide=None, mask=None, **options):
     call = borrow_call(image, Options(**options), guide, mask)
     (group,) = planner.look_up(call.request, measure(call))
-    return group.plan
+    return fusing.fused(group).plan
 
 
 def step_launches(step, device):
-    """Those of a filter, a Wiener step or a group step."""
+    """Those whose variants depend on the plan, but for loading and storing."""
     action, channels, shared = step.form
     if isinstance(action, Groups):
         return list(groups.launches_for(action))
+    if isinstance(action, Smoothed):
+        return [launches.for_smoothed(action)]
     if isinstance(action, Filter):
         return list(launches.for_filter(action, launches.Reads.of(channels, shared), device))
     if isinstance(action, Wiener):

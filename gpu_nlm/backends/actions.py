@@ -435,6 +435,27 @@ class Formula(Action):
         return FORMULAS[self.name]
 
 
+@dataclass(frozen=True)
+class Smoothed(Action):
+    """A formula, a Blur on y and on x, and a second formula, for a back end that `fuses` them.
+
+    No plan is written with it: plan/fusing.py finds those steps. The second formula reads the first
+    one's result if it has three roles, then that result blurred, and then the scale. A row of
+    parameters has the numbers of both.
+    """
+
+    before: Formula
+    after: Formula
+
+    RADIUS: ClassVar = 2
+    MOST_CHANNELS: ClassVar = 4
+    roles: ClassVar = ("first", "second", "scale")
+
+    @property
+    def halo(self) -> Radii:
+        return 0, self.RADIUS, self.RADIUS
+
+
 def _bell(radius: int, width: float) -> np.ndarray:
     with np.errstate(over="ignore"):
         return np.exp(-0.5 * (np.arange(-radius, radius + 1) / width) ** 2)

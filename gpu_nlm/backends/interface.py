@@ -20,6 +20,7 @@ from .actions import (
     Load,
     MotionCompensate,
     Radii,
+    Smoothed,
     Store,
     Tree,
     Wiener,
@@ -143,6 +144,8 @@ class Backend:
     """The type of its planes."""
     limits: Hashable = None
     """What, beside its name, decides the memory that an action takes."""
+    fuses = False
+    """Whether it takes the steps that plan/fusing.py joins."""
 
     def describe(self) -> str:
         return self.name
@@ -164,6 +167,8 @@ class Backend:
                 return self.filter(action, parameters, place, Planes(*reads), tick)
             case Formula():
                 return self.apply(action, parameters, place, *reads)
+            case Smoothed():
+                return self.smoothed(action, parameters, *reads)
             case Wiener():
                 return self.shrink(action, parameters, place, Planes(*reads))
             case Groups():
@@ -240,6 +245,9 @@ class Backend:
     def apply(
         self, formula: Formula, parameters: np.ndarray, place: Place, *operands: Array | None
     ) -> Array:
+        raise NotImplementedError
+
+    def smoothed(self, action: Smoothed, parameters: np.ndarray, *reads: Array | None) -> Array:
         raise NotImplementedError
 
     def level(self, level: Level, parameters: np.ndarray, place: Place, noisy: Array) -> Array:

@@ -143,7 +143,7 @@ DOUBTFUL_SIGMA = 0.41
 FRAMES = 2
 """The search radius in time."""
 
-AVERAGED_FRAMES = {"fast": 6, "balanced": 8, "high": 8, "best": 10}
+AVERAGED_FRAMES = {"fast": 4, "balanced": 6, "high": 8, "best": 10}
 """The frames that these presets take instead, unless the caller defines the window."""
 
 HEAVY = {"fast": 30.0, "balanced": 30.0, "high": 1000.0, "best": 1000.0}

@@ -43,6 +43,13 @@ class Step(NamedTuple):
 class Plan:
     steps: tuple[Step, ...]
 
+    def __hash__(self) -> int:
+        return self._hash
+
+    @functools.cached_property
+    def _hash(self) -> int:
+        return hash(self.steps)
+
     @functools.cached_property
     def halo(self) -> Radii:
         """How far away a pixel can be and still change the result."""

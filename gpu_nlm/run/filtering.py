@@ -4,7 +4,7 @@ import logging
 
 from ..arrays.memory import library_of
 from ..backends.interface import Array, Backend
-from ..plan import planner
+from ..plan import fusing, planner
 from ..plan.measurements import Measurements
 from ..plan.method import Request
 from ..plan.steps import Group
@@ -33,6 +33,8 @@ def filter_planar(
 ) -> None:
     """A mosaic's origin is even on y and x."""
     groups = groups_for(request, measured)
+    if backend.fuses:
+        groups = tuple(map(fusing.fused, groups))
     if _log.isEnabledFor(logging.DEBUG):
         for group in groups:
             _log.debug("%s", group.describe(backend))

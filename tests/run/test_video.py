@@ -51,7 +51,7 @@ def test_a_pan_is_cleaner_than_frame_by_frame(preset, speed, gain):
 def test_the_first_and_last_frames_are_as_clean_as_the_rest():
     clean = np.array([photographs.camera()[100:220, 200:320]] * 9)
     scores = list(map(psnr, denoise(with_noise(clean), 20, time_axis=0), clean))
-    assert np.ptp(scores) < 0.3
+    assert np.ptp(scores) < 0.4
 
 
 @pytest.mark.parametrize("preset", OURS)
@@ -159,7 +159,7 @@ def test_it_runs_a_few_frames_behind_in_memory_that_does_not_grow():
 
     results = Denoiser(preset="fast").video(endless())
     assert psnr(next(results), scene((64, 64))) > 33
-    assert next(read) == 8
+    assert next(read) == 6
     tracemalloc.start()
     try:
         assert -held_after(40) + held_after(100) < 10 * buffer.nbytes

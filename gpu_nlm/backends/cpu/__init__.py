@@ -215,10 +215,11 @@ class Cpu(Backend):
         return result
 
     def blur(self, blur: Blur, values: np.ndarray) -> np.ndarray:
-        result, sides = np.empty_like(values), values.shape[2 + blur.axis :]
-        lines = [array.reshape(-1, math.prod(sides)) for array in (result, values)]
-        runs, taps = scratch.runs(*lines[0].shape), blur.taps().astype(np.float32)
-        self._run(Work("formulas.blur", runs), *lines, taps, math.prod(sides[1:]))
+        result, sides = np.empty_like(values), values.shape[2:]
+        planes = [array.reshape(-1, *sides) for array in (result, values)]
+        memory = functools.partial(np.empty, scratch.ROW_PIXELS, np.int64)
+        work = Work("blur.blur_rows", scratch.row_tiles(len(planes[0]), sides), memory)
+        self._run(work, *planes, blur.taps().astype(np.float32), blur.axis)
         return result
 
     def despike(

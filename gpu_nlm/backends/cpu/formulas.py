@@ -1,4 +1,4 @@
-"""The arithmetic between a method's stages, and the blur. reference/formulas.py explains them.
+"""The arithmetic between a method's stages. reference/formulas.py explains it.
 
 A formula takes runs, which are rows of (item, start, count), no scratch memory, and arrays with
 axes (item, channel, pixel). An operand that is absent has no channels. `k` has each item's
@@ -12,7 +12,6 @@ import numpy as np
 
 from ..actions import KNEE, TO_XYZ
 from .decorators import inlined
-from .tiles import mirrored
 from .vector import Memory, address
 
 Floats: TypeAlias = np.ndarray
@@ -278,27 +277,3 @@ def from_lab(runs: np.ndarray, _: Floats, result: Floats, k: Floats, a: Operands
             for channel in range(result.shape[1]):
                 level = dot(ROWS_TO_BGR[channel], x, lab_cube(middle), z) if channel < 3 else 255.0
                 result[item, channel, pixel] = level - a[0][item, channel, pixel]
-
-
-def blur(
-    runs: np.ndarray, _: Floats, result: Floats, values: Floats, taps: Floats, step: int
-) -> None:
-    """Along the rows of the arrays, between elements that are `step` apart."""
-    length, radius = values.shape[1] // step, len(taps) // 2
-    for run in runs:
-        source, out, start, stop = values[run[0]], result[run[0]], run[1], run[1] + run[2]
-        # Between these two, no tap needs a mirror.
-        first = min(max(start, radius * step), stop)
-        last = max(min(stop, (length - radius) * step), first)
-        inside = out[first:last]
-        for k in range(len(taps)):
-            moved = source[first + (k - radius) * step : last + (k - radius) * step]
-            for i in range(len(inside)):
-                inside[i] = inside[i] + taps[k] * moved[i] if k else taps[k] * moved[i]
-        for outside in range(start, stop - (last - first)):
-            at = outside if outside < first else outside + last - first
-            place, within = divmod(at, step)
-            total = np.float32(0)
-            for k in range(len(taps)):
-                total += taps[k] * source[mirrored(place + k - radius, length) * step + within]
-            out[at] = total

@@ -28,6 +28,7 @@ from ..actions import (
     Level,
     Load,
     MotionCompensate,
+    Smoothed,
     Store,
     Tree,
     Wiener,
@@ -94,6 +95,7 @@ _SINGLE_KERNELS: dict[type, str] = {
     Despike: "despike_pixels",
     Level: "map_levels",
     Formula: "apply_formula",
+    Smoothed: "smoothed_formula",
 }
 
 _outcomes: dict[int | None, Any] = {}
@@ -114,7 +116,7 @@ if hasattr(os, "register_at_fork"):
 class Cuda(Backend):
     """Queues its work on one device's current stream, and waits only to hand data to the host."""
 
-    name = "cuda"
+    name, fuses = "cuda", True
 
     def __init__(self, device: int | None = None) -> None:
         self.xp = cupy()
@@ -250,6 +252,14 @@ class Cuda(Backend):
             *arrays,
         )
         return arrays[-1]
+
+    def smoothed(self, action: Smoothed, parameters: np.ndarray, *reads: Any) -> Array:
+        shape, table = (len(reads[0]), *reads[0].shape[2:]), arguments.both_numbers(parameters)
+        channels = reads[0].shape[1], action.after.channels
+        smoothing = struct(arguments.SMOOTHING, *shape, *channels, arguments.SMOOTHING_TAPS)
+        launch, result = launches.for_smoothed(action), self._planes(shape, channels[1])
+        self.launch(launch, shape, smoothing, self._uploaded(table), table.common, *reads, result)
+        return result
 
     def level(self, level: Level, parameters: np.ndarray, place: Place, noisy: Array) -> Array:
         shape, by_item = (len(noisy), *noisy.shape[2:]), len(parameters) > 1

@@ -17,6 +17,7 @@ from ..actions import (
     Conversion,
     Filter,
     Radii,
+    Smoothed,
     Wiener,
     cosines,
     exponents,
@@ -76,6 +77,16 @@ BANK = np.dtype(
 SPECTRA = np.dtype([("count", "i4"), ("common", "f4", (3, 16, 16))])
 BELL = np.dtype([("axis", "i4"), ("radius", "i4"), ("taps", "f4", 2 * MAX_PATCH_RADIUS + 3)])
 NUMBERS = np.dtype([("k", "f4", 3)])
+BOTH_NUMBERS = np.dtype([("before", NUMBERS), ("after", NUMBERS)])
+SMOOTHING_TAPS = tuple(Blur(1, Smoothed.RADIUS).taps().tolist())
+SMOOTHING = np.dtype(
+    [
+        *_SHAPE,
+        ("operand_channels", "i4"),
+        ("result_channels", "i4"),
+        ("taps", "f4", len(SMOOTHING_TAPS)),
+    ]
+)
 OPERANDS = np.dtype([("channels", "i4", 7), ("origin", "i4", 3)])
 LEVELLING = np.dtype(
     [
@@ -217,6 +228,11 @@ def spectra(parameters: np.ndarray) -> Table:
 @_remembered
 def numbers(parameters: np.ndarray) -> Table:
     return _table(parameters, NUMBERS)
+
+
+@_remembered
+def both_numbers(parameters: np.ndarray) -> Table:
+    return _table(parameters, BOTH_NUMBERS)
 
 
 @_remembered

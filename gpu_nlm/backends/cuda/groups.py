@@ -15,7 +15,6 @@ from .launches import PLAIN_TILE, Launch, options_for
 if TYPE_CHECKING:
     from . import Cuda
 
-THREADS = 128
 SUM_PLANES = 4
 """What the two sums of 64 bits take, for each channel."""
 
@@ -36,12 +35,13 @@ COMMON = np.dtype([("of_channel", [(name, "f4") for name in GROUP_PARAMETERS], C
 @functools.cache
 def launches_for(groups: Groups) -> tuple[Launch, Launch]:
     size, count, side = groups.size, groups.count, 2 * groups.radius + 1
+    threads = 4 * count
     floats = {n: f"{v}f" for n, v in vars(definition).items() if isinstance(v, float)}
     searching = (side + size - 1) ** 2 + side**2
     solving = 2 * count * (size**2 + 1) + 2 * count * (count + 1) + count
-    shared = 4 * (3 * count + THREADS // 32 + size + max(searching, solving))
+    shared = 4 * (3 * count + threads // 32 + size + max(searching, solving))
     options = options_for(**floats, SIZE=size, MEMBERS=count, RADIUS=groups.radius)
-    solve = Launch("groups.cu", "solve_groups", (), options, (1, 1), THREADS, shared)
+    solve = Launch("groups.cu", "solve_groups", (), options, (1, 1), threads, shared)
 
     shared = 4 * (PLAIN_TILE[0] + size - 1) * (2 * PLAIN_TILE[1] + size - 1)
     options = options_for(**floats, SIZE=size)

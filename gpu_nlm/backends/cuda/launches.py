@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import motion
-from ..actions import Conversion, Filter, Radii, Wiener
+from ..actions import Conversion, Filter, Radii, Smoothed, Wiener
 from ..statistics import SIDE
 from . import tiles
 from .sources import OPTIONS
@@ -110,6 +110,21 @@ def for_store(conversion: Conversion, real: str, pixel: np.dtype, result: np.dty
 @functools.cache
 def for_formula(name: str) -> Launch:
     return Launch("formulas.cu", "apply_formula", options=options_for(FORMULA=name))
+
+
+@functools.cache
+def for_smoothed(action: Smoothed) -> Launch:
+    before, after, (rows, columns) = action.before, action.after, PLAIN_TILE
+    options = options_for(
+        BEFORE=before.name,
+        AFTER=after.name,
+        CHANNELS=before.channels,
+        RADIUS=action.RADIUS,
+        TAKES_BOTH=len(after.roles) == 3,
+    )
+    floats = (2 * rows + 2 * action.RADIUS) * (columns + 2 * action.RADIUS) + rows * columns
+    shared = 4 * before.channels * floats
+    return Launch("smoothed.cu", "smoothed_formula", options=options, shared_bytes=shared)
 
 
 @functools.lru_cache(256)

@@ -7,7 +7,7 @@ import pytest
 
 from gpu_nlm import denoise
 from gpu_nlm.backends import cuda
-from gpu_nlm.backends.actions import FORMULAS, STABILISERS, Conversion, Wiener
+from gpu_nlm.backends.actions import FORMULAS, STABILISERS, Conversion, Formula, Smoothed, Wiener
 from gpu_nlm.backends.cuda import arguments, groups, launches
 from gpu_nlm.backends.cuda.launches import Reads
 from gpu_nlm.backends.cuda.sources import FOLDER, OPTIONS, source
@@ -23,6 +23,8 @@ from devtools.cuda_harness.variants import preset_launches
 
 from ...images import SMALL, assert_close, noisy
 from ..test_conformance import CASES
+
+SMOOTHED = launches.for_smoothed(Smoothed(Formula("mix", 4), Formula("protect", 4)))
 
 
 def other_variants(device):
@@ -42,6 +44,7 @@ def other_variants(device):
     ]
     found += [*launches.for_leaves(CASES["batch"][0].action), launches.BLUR, launches.LEVELS]
     found += groups.launches_for(Groups(5, 32, 3, 9))
+    found.append(SMOOTHED)
     found += [launches.HALVE, launches.WRITE_BYTES, launches.for_compensation()]
     found += [
         launches.for_wiener(Wiener(5), True, True, device),
@@ -92,12 +95,12 @@ def test_the_offset_loop_stays_on_the_chip_and_short(name, ceiling):
     assert sum(sweep.instructions for sweep in sweeps) <= ceiling
 
 
-def test_both_wiener_steps_together_stay_short():
-    found = cuda_counts.whole_call("best", 1)
-    first, second = (count for kernel, count in found if kernel == "wiener_shrink")
-    # Each of 16 shifts takes four passes of at least 4 operations, or the count missed a loop.
-    assert min(first, second) > 16 * 4 * 4
-    assert first + second < 20_000
+@pytest.mark.parametrize(("preset", "ceiling"), [("balanced", 5000), ("high", 18000)])
+def test_a_whole_call_stays_short(preset, ceiling):
+    found = cuda_counts.whole_call(preset, 1)
+    # Each of 8 shifts takes four passes of at least 4 operations, or the count missed a loop.
+    assert dict(found)["wiener_shrink"] > 8 * 4 * 4
+    assert sum(count for _, count in found) < ceiling
 
 
 def test_those_variants_use_every_file():
@@ -109,6 +112,7 @@ def test_those_variants_use_every_file():
 U1 = np.dtype("u1")
 STORES = {real: launches.for_store(Conversion(()), real, U1, U1) for real in arguments.CONVERSION}
 STRUCTS = [
+    (SMOOTHED, {"Smoothing": arguments.SMOOTHING, "BothNumbers": arguments.BOTH_NUMBERS}),
     (
         groups.launches_for(Groups(8, 16, 6, 7))[1],
         {"Grouping": groups.GROUPING, "Common": groups.COMMON},
