@@ -82,9 +82,8 @@ def denoise(
 
     sigma, h, prune and overlap are in the image's own units, and None takes the preset's value.
     Borders are mirrored. Time grows with the pixels and with the square of search_radius, and
-    little with patch_radius. If noise is left or detail lost, change strength first. Under
-    correlated or heavy noise our presets filter a cosine estimate, unless a guide or a setting of
-    the filter is given.
+    little with patch_radius. If noise is left or detail lost, change strength first. Our presets
+    filter a cosine estimate, unless a guide or a setting of the filter is given.
 
     Parameters
     ----------

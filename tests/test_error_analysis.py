@@ -79,10 +79,11 @@ def test_the_parts_sum_to_the_error_of_denoise_at_every_pixel(arguments):
     assert min(found.mae_rn, found.mae_cd) > 0.1
 
 
-def test_a_flat_image_cannot_be_distorted_and_a_clean_one_has_no_noise_left():
+@pytest.mark.parametrize("preset", ["balanced", "high"])
+def test_a_flat_image_cannot_be_distorted_and_a_clean_one_has_no_noise_left(preset):
     flat, clean = np.full((20, 20), 90.0), scene((20, 20))
-    assert split_error(flat, flat + noisy((20, 20)) - clean, 15).mae_cd < 1e-9
-    assert split_error(clean, clean, 15).mae_rn < 1e-9
+    assert split_error(flat, flat + noisy((20, 20)) - clean, 15, preset=preset).mae_cd < 1e-9
+    assert split_error(clean, clean, 15, preset=preset).mae_rn < 1e-9
 
 
 @pytest.mark.parametrize("arguments", [{"preset": "best"}, {"noise": "poisson"}])

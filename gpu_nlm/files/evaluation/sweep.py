@@ -27,7 +27,8 @@ def schedule(case: Trial, requests: Sequence[str]) -> dict[str, tuple[list[Value
     call = borrow_call(case.noisy, case.options)
     measured = measure(call).of_items([0])
     sigma = float(measured.noise["sigma"][0])
-    own = _own_values(method_for(call.request, measured), sigma)
+    # A call that gives a setting gets the filter on the noisy image, as a tiny image does.
+    own = _own_values(method_for(call.request._replace(tiny=True), measured), sigma)
     tried = dict(_values(request, sigma, own) for request in requests or SWEPT)
     for name, values in tried.items():
         for value in values:
