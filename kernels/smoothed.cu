@@ -22,7 +22,8 @@ struct BothNumbers {
 
 extern __shared__ float shared[];
 
-extern "C" __global__ void __launch_bounds__(THREADS)
+// Without the 1, the compiler aims at full occupancy on sm_80, and spills for it.
+extern "C" __global__ void __launch_bounds__(THREADS, 1)
     smoothed_formula(const Smoothing p, const BothNumbers* __restrict__ table, const BothNumbers common,
                      const float* __restrict__ first, const float* __restrict__ second,
                      const float* __restrict__ scale, float* __restrict__ result) {

@@ -82,4 +82,5 @@ def test_links(page):
         assert (page.parent / target).exists()
         if anchor:
             headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text(), re.M)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            plain = (re.sub(r"[^\w -]", "", heading).lower() for heading in headings)
+            assert anchor in [heading.replace(" ", "-") for heading in plain]

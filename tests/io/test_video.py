@@ -7,6 +7,8 @@ import av
 import numpy as np
 import pytest
 
+from gpu_nlm import denoise_file
+
 from ..command import command
 from ..images import psnr
 from .clips import QUICK, ffmpeg, frames_of, make, needs_ffmpeg, packets_of, planes_of, y4m, yuv
@@ -287,3 +289,13 @@ def test_sound_whose_packets_share_a_time_is_all_copied(tmp_path):
     )
     assert len({time for _, time in old}) < len(old)
     assert [data for data, _ in new] == [data for data, _ in old]
+
+
+def test_encoding_gives_the_same_pixels_whatever_the_memory_held(tmp_path):
+    source, rng, results = make(tmp_path / "in.mp4", "libx264"), np.random.default_rng(0), set()
+    for _ in range(30):
+        litter = [rng.bytes(size) for size in rng.integers(50, 60_000, 300)]
+        del litter
+        denoise_file(source, tmp_path / "out.mp4", 15, preset="fast", overwrite=True)
+        results.add(planes_of(tmp_path / "out.mp4")[0].tobytes())
+    assert len(results) == 1

@@ -47,6 +47,9 @@ LOSSLESS = {
     "hevc_nvenc": {"tune": "lossless"},
 }
 ALWAYS = {
+    # With AVX-512, x264's rate control otherwise gives other pixels from one run to the next.
+    "libx264": {"x264-params": "cpu-independent=1"},
+    "libx264rgb": {"x264-params": "cpu-independent=1"},
     "libx265": {"x265-params": "log-level=none"},
     "libvpx": {"b": "1G"},  # VP8 takes its quality only under a ceiling.
     "libvpx-vp9": {"b": "0", "row-mt": "1", "cpu-used": "3"},
