@@ -19,8 +19,6 @@ from .inputs import tuning_pictures
 
 Rng = np.random.Generator
 T = TypeVar("T")
-USUAL = 12000
-"""Examples from this number on are hard ones."""
 RESAMPLERS = cv2.INTER_NEAREST, cv2.INTER_LINEAR, cv2.INTER_CUBIC, cv2.INTER_LANCZOS4
 
 
@@ -41,19 +39,22 @@ class Examples:
         self.pairs = [p for p in read_pairs(folder) if p.tuning and p.kind != "render_hdr"]
         self.widefield = next(p for p in read_pairs(folder) if p.kind == "widefield")
         self.photographs = {False: [*gray.values(), *colour.values()], True: list(colour.values())}
+        self.references = [p.clean for p in self.pairs if p.kind.startswith(("camera", "phone"))]
         self.textures = 4 * list(textures.values())
         self.textures += [_roughest(image) for image in self.photographs[False]]
 
     def __getitem__(self, number: int) -> Example:
         rng = np.random.default_rng(number)
-        if number >= USUAL:
+        if number % 4 == 2:
             return self.hard(rng)
         if number % 8 == 0:
             return self.real(rng)
+        if number % 16 == 4:
+            return self.transplanted(rng)
         if number % 64 == 3:
             sky = scenes.stars(rng, int(_between(rng, 2000, 50000)), _between(rng, 0.6, 1.5))
             return Example("sky", sky / 20, rng.poisson(sky) / 20, False)
-        if number % 16 == 1:
+        if number % 32 == 1:
             return self.raw(rng)
         name, clean = self.picture(rng, coloured=rng.random() < 0.4)
         spoil = _choice(
@@ -71,7 +72,8 @@ class Examples:
             both = _crop(rng, np.dstack(self.widefield[2:4])[:256] * 1.0, (192, 256))
             return Example("widefield", both[..., 1], both[..., 0], True)
         name, spoil = _choice(rng, HARD)
-        coloured = rng.random() < (0.8 if spoil is rendered else 0 if name == "strokes" else 0.3)
+        in_colour = {rendered: 0.8, blotchy: 1, magnitudes: 0}.get(spoil, 0.3)
+        coloured = name != "strokes" and rng.random() < in_colour
         if name == "strokes":
             clean = scenes.drawing(rng, int(rng.integers(300, 900)), True).astype(float)
         elif name == "soft":
@@ -94,6 +96,16 @@ class Examples:
             both = both @ rng.dirichlet([0.5] * 3)
         return Example(kind, both[:, :, 0], both[:, :, 1], kind not in ("microscopy", "lowlight"))
 
+    def transplanted(self, rng: Rng) -> Example:
+        """The noise of a real pair on another picture, as the real scenes are few and plain."""
+        kind, its_clean, its_noisy, correlated, _ = self.real(rng)
+        name = rng.choice(["photograph", "photograph", "photograph", "texture", "leaves"])
+        clean = self.picture(rng, its_clean.ndim == 3, name)[1]
+        clean = _blurred(clean, rng.uniform(0.4, 1.2))
+        common = tuple(map(slice, np.minimum(clean.shape, its_clean.shape)))
+        noisy = clean[common] + (its_noisy - its_clean)[common] * rng.uniform(0.6, 1.2)
+        return Example(f"{name}, from {kind}", clean[common], as_bytes(noisy), correlated)
+
     def raw(self, rng: Rng) -> Example:
         rgb = _crop(rng, self._one_of(rng, self.photographs[True]), (256, 384, 448))
         light = (rgb / 255) ** 2.2 * 255 * rng.uniform((0.2, 0.7, 0.2), (0.9, 1, 0.9))
@@ -115,8 +127,14 @@ class Examples:
                 fy=zoom,
                 interpolation=cv2.INTER_AREA if zoom < 1 else cv2.INTER_CUBIC,
             )
+            if name == "photograph":
+                image = _regraded(rng, image)
             if name == "texture" and coloured:
                 image = _tinted(rng, self._one_of(rng, self.textures), self.textures)
+        elif name == "reference":
+            image = self._one_of(rng, self.references)
+        elif name == "leaves":
+            image = _leaves(rng)
         elif name == "fractal":
             image = scenes.fractal(rng, rng.uniform(0.7, 1.6))
         elif name == "stars" and rng.random() < 0.4:  # Its grain is taken for unresolved sources.
@@ -155,6 +173,26 @@ def _roughest(image: np.ndarray, side: int = 160) -> np.ndarray:
     )
 
 
+def _regraded(rng: Rng, image: np.ndarray) -> np.ndarray:
+    """With another tone curve and other colours, so that a few photographs stand for many."""
+    light = image / 255
+    if image.ndim == 3 and rng.random() < 0.5:
+        gray = light.mean(2, keepdims=True)
+        light = gray + rng.uniform(0.5, 2) * (light - gray)[..., rng.permutation(3)]
+    return 255 * light.clip(0, 1) ** _between(rng, 0.7, 1.5)
+
+
+def _leaves(rng: Rng) -> np.ndarray:
+    """Discs of all sizes that cover each other, which is much like foliage, gravel or cells."""
+    image, least = np.full((512, 512, 3), 128, np.uint8), _between(rng, 2, 12)
+    radii = (least / rng.random(int(60_000 / least**1.5)) ** 0.5).clip(0, _between(rng, 15, 150))
+    colours = rng.normal(rng.uniform(30, 225, (len(radii), 1)), _between(rng, 3, 40), (len(radii), 3))
+    places = rng.integers(512, size=(len(radii), 2))
+    for place, radius, colour in zip(places.tolist(), radii, colours.tolist(), strict=True):
+        cv2.circle(image, place, int(radius), colour, -1)
+    return cv2.resize(image, (256, 256), interpolation=cv2.INTER_AREA)
+
+
 def _drawn(rng: Rng) -> np.ndarray:
     ink, paper = rng.permutation([rng.integers(0, 70), rng.integers(190, 256)]).tolist()
     makers = [
@@ -171,13 +209,13 @@ def _smooth(rng: Rng) -> np.ndarray:
     """A phantom, a flat field, or tissues that meet in soft edges."""
     if rng.random() < 0.25:
         return 30 + 200 * data.shepp_logan_phantom() * rng.integers(2)
-    field = _blurred(rng.normal(size=(384, 384)), _between(rng, 2.5, 25))
-    levels = np.select([field > field.std(), field > 0], rng.uniform(20, 235, 2), 128)
+    field = _blurred(rng.normal(size=(384, 384)), _between(rng, 2, 25))
+    levels = np.select([field > field.std(), field > 0], *np.split(rng.uniform(20, 235, 3), [2]))
     if rng.random() < 0.5:  # A body in air.
         levels = np.where(
             np.hypot(*np.indices(levels.shape) - 192) < rng.uniform(60, 170), levels, 20
         )
-    return _blurred(levels, _between(rng, 0.6, 5))
+    return _blurred(levels, _between(rng, 0.5, 4))
 
 
 def _tinted(rng: Rng, image: np.ndarray, others: list[np.ndarray]) -> np.ndarray:
@@ -344,6 +382,17 @@ def magnitudes(rng: Rng, clean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return abs(signal), abs(signal + _between(rng, 6, 25) * noise / noise.real.std())
 
 
+def speckled(rng: Rng, clean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """By radar or ultrasound: the echoes of a few looks, as an amplitude or in decibels."""
+    widths = 0, 0, *(_between(rng, 0.3, 1.2) * np.array([1, rng.choice([1, 1, 2])]))
+    echoes = rng.normal(size=(rng.choice([1, 2, 4, 8]), 2, *clean.shape[:2]))
+    power = (ndimage.gaussian_filter(echoes, widths) ** 2).sum((0, 1))
+    clean = _blurred(np.atleast_3d(clean).mean(2), widths[2] + 0.5)
+    if rng.random() < 0.5:
+        return 0.6 * clean, 0.6 * clean * power**0.5 / np.mean(power**0.5)
+    return clean, clean + rng.uniform(8, 25) * (np.log(power) - np.log(power).mean())
+
+
 def striped(rng: Rng, clean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     rows = rng.normal(size=(len(clean), *[1] * (clean.ndim - 1)))
     return _added(rng, clean, rng.normal(size=clean.shape) + rng.uniform(0.3, 1.5) * rows)
@@ -368,7 +417,7 @@ def rendered(rng: Rng, clean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     tints = rng.gamma(steady := _between(rng, 4, 400), 1 / steady, clean.shape)
     sampled, width = (
         light * rng.gamma(samples, 1 / samples, shape) * tints + flies,
-        rng.choice([0, 0, 0.5, 0.7]),
+        rng.choice([0, rng.uniform(0.4, 0.8)]),
     )
     clean, noisy = (255 * _blurred(a, width).clip(0, 1) ** (1 / 2.2) for a in (light, sampled))
     return clean, noisy
@@ -385,10 +434,12 @@ SPOILERS = WHITE | {
     imaged: 3.5,
     reconstructed: 2.5,
     striped: 0.5,
+    speckled: 1,
     blotchy: 1,
     rendered: 2,
 }
 PICTURES = {"photograph": 10, "texture": 4, "fractal": 2, "drawn": 3.5, "smooth": 3, "stars": 2}
+PICTURES |= {"leaves": 2, "reference": 1.5}
 HARD = {
     ("strokes", nothing): 0.7,
     ("stars", nothing): 1,
@@ -397,10 +448,11 @@ HARD = {
     ("texture", white): 1.5,
     ("texture", blurred): 2.5,
     ("photograph", framed): 2,
-    ("soft", rendered): 2.5,
-    ("soft", encoded): 1.5,
+    ("soft", rendered): 3,
+    ("soft", blotchy): 1.5,
+    ("soft", encoded): 2,
     ("soft", resampled): 1.5,
-    ("smooth", magnitudes): 1.5,
+    ("smooth", magnitudes): 2.5,
     ("smooth", blurred): 1,
     ("smooth", striped): 0.5,
 }

@@ -41,8 +41,11 @@ class Tiles:
         self.whole = (self.valid > 0.9) & (self.repeats < 0.1)
         """Filled holes and copied lines are calm whatever the noise."""
 
-        # Holes are filled smoothly, which takes more than their share from high frequencies.
-        sizes = (self.span / np.maximum(self.valid[:, None], 0.1) ** 1.2).astype(np.float32)
+        # Holes are filled smoothly, which takes more than their share from high frequencies. So do
+        # copied lines, beyond those that enlarging has put in every tile.
+        own = (1 - self.repeats) / (1 - quantile(self.repeats, self.varied, 0.01)[:, None])
+        kept = np.maximum(self.valid, 0.1) ** 1.2 * np.fmin(np.fmax(own, 0.3), 1) ** 0.5
+        sizes = (self.span / kept[:, None]).astype(np.float32)
         self.power, self.cross = (
             np.multiply(table[name].swapaxes(2, 3), (sizes * other)[:, :, None], order="C")
             for name, other in (("power", sizes), ("cross", sizes[:, self.next_channel]))
