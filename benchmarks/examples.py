@@ -186,7 +186,9 @@ def _leaves(rng: Rng) -> np.ndarray:
     """Discs of all sizes that cover each other, which is much like foliage, gravel or cells."""
     image, least = np.full((512, 512, 3), 128, np.uint8), _between(rng, 2, 12)
     radii = (least / rng.random(int(60_000 / least**1.5)) ** 0.5).clip(0, _between(rng, 15, 150))
-    colours = rng.normal(rng.uniform(30, 225, (len(radii), 1)), _between(rng, 3, 40), (len(radii), 3))
+    colours = rng.normal(
+        rng.uniform(30, 225, (len(radii), 1)), _between(rng, 3, 40), (len(radii), 3)
+    )
     places = rng.integers(512, size=(len(radii), 2))
     for place, radius, colour in zip(places.tolist(), radii, colours.tolist(), strict=True):
         cv2.circle(image, place, int(radius), colour, -1)

@@ -165,7 +165,9 @@ def video_stages(work: Path, serial: float, targets: Targets) -> list[list[objec
 
     def recode(source: str, target: str | None) -> None:
         with video.reading(work / source, 1e9) as clip, contextlib.ExitStack() as stack:
-            writing = target and video.writing(clip, work / target, video.Encoding())
+            writing = target and video.writing(
+                clip, work / target, video.MUXERS.get(Path(target).suffix), video.Encoding()
+            )
             write = stack.enter_context(writing) if writing else lambda _: None
             for frame in clip.frames:
                 write(frame)

@@ -28,6 +28,7 @@ from .run.keywords import (
     Sigma,
 )
 from .run.progress import Progress
+from .run.recoding import recoding_for
 
 
 class _AllKeywords(Keywords, ImageKeywords):
@@ -89,6 +90,7 @@ def denoise(
     ----------
     image : array
         An image or a volume of integers or floats: NumPy, CuPy, PyTorch, Dask or any DLPack array.
+        Complex numbers keep their phase, and sigma is that of their real or imaginary part.
         An xarray comes back as one, and its dimensions' names settle any axis left open.
     sigma : float, array, NoiseModel or list of them, optional
         The standard deviation of white Gaussian noise: one number, one for each channel or batch
@@ -252,6 +254,8 @@ def estimate_noise(
     axes = {"channel_axis": channel_axis, "batch_axis": batch_axis, "time_axis": time_axis}
     options = labels.options_for(image, checked(axes | {"noise": noise, "mosaic": mosaic}))
     array, valid = names.bare(image), names.bare(mask, image)
+    if recoding := recoding_for(array, options):
+        array, valid, options = recoding.recoded(array), recoding.beside(valid), recoding.options
     with callers_stream(array, valid):
         call = borrow_call(array, options, mask=valid)
         return models.for_each_item(call) if per_item else models.for_all_items(call)

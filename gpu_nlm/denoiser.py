@@ -1,14 +1,15 @@
 """A denoiser with fixed settings, for many images."""
 
 import functools
+import itertools
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Literal, Unpack, overload
 
 import numpy as np
 
 from .arrays import names
-from .arrays.borrowing import callers_stream
+from .arrays.borrowing import callers_stream, is_masked
 from .arrays.kinds import ArrayLike, ArrayT, Foreign, NotShaped, Shaped
 from .arrays.tensors import outside_graphs, warn_of_gradient
 from .plan.options import NAMES_OF_OPTIONS, Options, are_models, checked, integer
@@ -17,6 +18,10 @@ from .run.call import Call, Outcome, borrow_call
 from .run.engine import Engine
 from .run.keywords import ImageKeywords, Keywords, Sigma
 from .run.progress import Progress, reporting
+from .run.recoding import Recoding, recoding_for
+
+Finish = Callable[[Foreign], Foreign]
+"""Makes a result like the array that it came from."""
 
 
 class Denoiser:
@@ -81,11 +86,17 @@ class Denoiser:
         if names.is_xarray(image):
             options = labels.options_for(image, options)
             image, guide, mask = (names.bare(array, labelled) for array in (image, guide, mask))
-        others = guide, mask, options.sigma, names.bare(out)
-        with reporting(progress) as report, callers_stream(image, *others, may_capture=True):
-            call = borrow_call(image, options, guide, mask, report)
-            warn_of_gradient(image, *others)
-            result = self._engine.denoise(call, names.bare(out)).result
+        if recoding := recoding_for(image, options):
+            _check_output(target := names.bare(out), image, options)
+            guide, mask = recoding.beside(guide), recoding.beside(mask)
+            result = self._denoised(
+                recoding.recoded(image), recoding.options, guide, mask, progress
+            )
+            result = recoding.restored(result, image)
+            if out is not None:
+                target[...] = result
+        else:
+            result = self._denoised(image, options, guide, mask, progress, names.bare(out))
         return names.labelled(result, labelled) if out is None else out
 
     @outside_graphs
@@ -96,9 +107,17 @@ class Denoiser:
         Each is copied as it is read, so the source may reuse its buffer. An error is raised where
         its frame's result would have come, after all earlier results.
         """
-        originals: deque[Foreign] = deque()
-        calls = map(self._borrowed, _noting(iter(frames), originals))
-        return _results(self._engine.map(calls), originals)
+        finishes: deque[Finish] = deque()
+
+        def borrowed(frame: Foreign) -> Call:
+            options = labels.options_for(frame, self._options)
+            recoding = recoding_for(names.bare(frame), options)
+            array = _noted(frame, recoding, finishes)
+            options = recoding.options if recoding else options
+            with callers_stream(array, options.sigma):
+                return borrow_call(array, options)
+
+        return _results(self._engine.map(map(borrowed, frames)), finishes)
 
     @outside_graphs
     def video(self, frames: Iterable[ArrayT]) -> Iterator[ArrayT]:
@@ -112,9 +131,34 @@ class Denoiser:
         uploaded once, and copying overlaps computing. An error in the source or in a frame ends the
         clip, and is raised after all earlier results.
         """
-        originals: deque[Foreign] = deque()
-        outcomes = video.stream(self._engine, self._options, _noting(iter(frames), originals))
-        return _results(outcomes, originals)
+        finishes: deque[Finish] = deque()
+        return _results(self._clip(iter(frames), finishes), finishes)
+
+    def _clip(self, frames: Iterator[Foreign], finishes: deque[Finish]) -> Iterator[Outcome]:
+        """The first frame says how all are taken."""
+        if (first := next(frames, frames)) is frames:
+            return
+        options = self._options
+        if options.time_axis is None:
+            options = labels.options_for(first, options)
+        recoding = recoding_for(names.bare(first), options, is_frame=True)
+        arrays = (_noted(frame, recoding, finishes) for frame in itertools.chain([first], frames))
+        yield from video.stream(self._engine, recoding.options if recoding else options, arrays)
+
+    def _denoised(
+        self,
+        image: Foreign,
+        options: Options,
+        guide: Foreign,
+        mask: Foreign,
+        progress: bool | Progress | None,
+        out: Foreign = None,
+    ) -> Foreign:
+        others = guide, mask, options.sigma, out
+        with reporting(progress) as report, callers_stream(image, *others, may_capture=True):
+            call = borrow_call(image, options, guide, mask, report)
+            warn_of_gradient(image, *others)
+            return self._engine.denoise(call, out).result
 
     def _arguments(self) -> dict[str, Any]:
         """Those that would make this denoiser again."""
@@ -126,28 +170,45 @@ class Denoiser:
         noise = {"noise": None} if are_models(sigma) else {}
         return checked(self._arguments() | noise | {"sigma": sigma})
 
-    def _borrowed(self, frame: Foreign) -> Call:
-        options = labels.options_for(frame, self._options)
-        with callers_stream(array := names.bare(frame), options.sigma):
-            return borrow_call(array, options)
+
+def _noted(frame: Foreign, recoding: Recoding | None, finishes: deque[Finish]) -> Foreign:
+    """The array to filter. The frame is kept only if its result will need its labels or mask."""
+    array = names.bare(frame)
+    labelled, masked = (
+        frame if names.is_xarray(frame) else None,
+        array if is_masked(array) else None,
+    )
+
+    def finish(result: Foreign) -> Foreign:
+        return names.labelled(recoding.restored(result, masked) if recoding else result, labelled)
+
+    finishes.append(finish)
+    return recoding.recoded(array) if recoding else array
 
 
-def _noting(frames: Iterator[Foreign], originals: deque[Foreign]) -> Iterator[Foreign]:
-    """Keep each xarray until its result needs its labels."""
-    for frame in frames:
-        originals.append(frame if names.is_xarray(frame) else None)
-        yield frame
-
-
-def _results(outcomes: Iterator[Outcome], originals: deque[Foreign]) -> Iterator[Foreign]:
+def _results(outcomes: Iterator[Outcome], finishes: deque[Finish]) -> Iterator[Foreign]:
     @outside_graphs
     def next_result() -> list[Foreign]:
         """The next result, or none at the end."""
         outcome = next(outcomes, None)
-        return [names.labelled(outcome.result, originals.popleft())] if outcome else []
+        return [finishes.popleft()(outcome.result)] if outcome else []
 
     while results := next_result():
         yield results.pop()
+
+
+def _check_output(out: Foreign, image: Foreign, options: Options) -> None:
+    """Of an image that is recoded, as assigning to it would broadcast and convert in silence."""
+    if out is None:
+        return
+    dtype, own = (
+        str(name).removeprefix("torch.") for name in (options.dtype or image.dtype, out.dtype)
+    )
+    if (tuple(out.shape), own) != (tuple(image.shape), dtype):
+        raise ValueError(
+            f"out has shape {tuple(out.shape)} and dtype {own}, but must match the result's "
+            f"{tuple(image.shape)} and {dtype}."
+        )
 
 
 def _checked_devices(devices: object) -> tuple[int, ...] | Literal["all"] | None:

@@ -25,7 +25,7 @@ from .foreign import (
     torch_stream,
 )
 from .kinds import Foreign
-from .memory import is_lazy, on_device
+from .memory import is_dask, is_lazy, on_device
 from .tensors import torch_of
 
 if TYPE_CHECKING:
@@ -122,7 +122,9 @@ def borrow(foreign: Foreign, name: str, kinds: str = "iuf") -> Array:
     if "b" not in kinds and _has_palette(foreign):  # Its numbers are indices, and not colours.
         foreign = foreign.convert("RGBA" if foreign.has_transparency_data else "RGB")
 
-    if _is_cupys(foreign) or is_lazy(foreign):
+    if is_dask(foreign) and is_masked(foreign):
+        array = sys.modules["dask.array"].ma.getdata(foreign)
+    elif _is_cupys(foreign) or is_lazy(foreign):
         array = foreign
     elif (device := device_of(foreign)) is not None:
         cupy = cuda.cupy_for_arrays()
@@ -137,7 +139,7 @@ def borrow(foreign: Foreign, name: str, kinds: str = "iuf") -> Array:
 
     if array.dtype.kind not in kinds:
         advice = {
-            "c": "Denoise its magnitude, or its real and imaginary parts as two channels.",
+            "c": "Only an image that is an array, and its guide, may be complex.",
             "b": "A bilevel image has no noise that averaging removes.",
             "U": "To denoise a file, read it first or use the gpu-nlm command.",
         }.get(array.dtype.kind, "")
@@ -254,8 +256,14 @@ def _is_copied(foreign: Foreign, borrowed: Array) -> bool:
     return getattr(foreign.dtype, "itemsize", borrowed.dtype.itemsize) != borrowed.dtype.itemsize
 
 
-def is_masked(foreign: object) -> bool:
-    return "numpy.ma" in sys.modules and isinstance(foreign, np.ma.MaskedArray)
+def is_masked(foreign: Foreign) -> bool:
+    """Or is a Dask array of masked chunks."""
+    chunk = foreign._meta if is_dask(foreign) else foreign
+    return "numpy.ma" in sys.modules and isinstance(chunk, np.ma.MaskedArray)
+
+
+def holes_of(masked: Foreign) -> Array:
+    return (sys.modules["dask.array"] if is_dask(masked) else np).ma.getmaskarray(masked)
 
 
 def _has_palette(foreign: Foreign) -> bool:

@@ -9,7 +9,7 @@ import click
 
 from .. import io
 from ..files import runner
-from ..files.jobs import jobs_for
+from ..files.jobs import checked_ending, jobs_for
 from ..files.settings import Settings
 from ..files.workers import Resources
 from ..io.atomic import is_pipe
@@ -25,6 +25,7 @@ gpu-nlm denoise noisy.png -o clean.png
 gpu-nlm denoise photos -o cleaned --preset best
 gpu-nlm denoise noisy.png -o gentle.png --strength 0.7 --preview look.png
 gpu-nlm denoise counts.tif -o clean.tif --dtype float32
+gpu-nlm denoise frames -o cleaned --sequence time
 gpu-nlm denoise in.mp4 -o out.mp4"""
 
 
@@ -49,6 +50,24 @@ gpu-nlm denoise in.mp4 -o out.mp4"""
     metavar="FILE",
     type=flags.PATH,
     help="Draw a crop of the first file before and after, with what was removed, as a PNG.",
+)
+@click.option(
+    "--format",
+    "ending",
+    metavar="ENDING",
+    type=checked_ending,
+    help="Of a folder's outputs, such as tif. [default: each input's own]",
+)
+@click.option(
+    "--quality",
+    metavar="1-100",
+    type=click.IntRange(1, 100),
+    help="Of JPEG, WebP, AVIF, HEIC and JPEG XL. [default: 95, and lossless stays so]",
+)
+@click.option(
+    "--sequence",
+    type=click.Choice(["time", "depth"]),
+    help="Take numbered pictures as one clip, or as one volume.",
 )
 @flags.dataset
 @click.option(
@@ -78,6 +97,7 @@ def denoise(
     dry_run: bool,
     log: Path | None,
     preview: Path | None,
+    ending: str | None,
     shard: tuple[int, int] | None,
     quiet: bool,
     **given: Any,
@@ -89,7 +109,7 @@ def denoise(
     """
     beside = [path for name in ("guide", "mask", "noise_model") if (path := given[name])]
     settings = _settings(**given)
-    jobs, others = jobs_for(inputs, output)
+    jobs, others = jobs_for(inputs, output, ending, bool(settings.sequence))
     try:
         runner.check_use(jobs, settings)
         if preview:
@@ -138,6 +158,8 @@ def _settings(
     workers: int | None,
     devices: flags.Devices,
     scheduler: str | None,
+    sequence: str | None,
+    quality: int | None,
     **options: Any,
 ) -> Settings:
     if scheduler and (workers or devices):
@@ -158,6 +180,8 @@ def _settings(
         dataset,
         Encoding(codec, crf),
         Resources(workers, devices, scheduler),
+        sequence,
+        quality,
     )
 
 

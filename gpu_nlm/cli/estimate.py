@@ -12,6 +12,7 @@ import click
 from .. import io
 from ..files import models
 from ..files.jobs import files_in
+from ..files.kinds import is_wanted
 from ..files.runner import FILE_ERRORS
 from ..io import stores
 from ..noise.model import NoiseModel
@@ -54,7 +55,7 @@ def estimate(
     """
     if dataset is not None and not any(path.is_dir() or models.is_store(path) for path in inputs):
         raise click.UsageError("--dataset is for an HDF5 file or a Zarr group.")
-    if output and (output.is_dir() or models.is_measured(output)):
+    if output and (output.is_dir() or is_wanted(output)):
         raise click.UsageError(f"A noise model is JSON. Name a .json with -o, and not {output}.")
     if output and output.is_file() and not overwrite:
         raise io.FileError(f"{output} exists. Pass --overwrite to replace it.")
@@ -94,6 +95,6 @@ def _files(inputs: tuple[Path, ...]) -> Iterator[tuple[Path, bool]]:
     """Each with whether the user has named it."""
     for given in inputs:
         if given.is_dir() and not stores.is_zarr(given):
-            yield from ((path, False) for path in files_in(given) if models.is_measured(path))
+            yield from ((path, False) for path in files_in(given) if is_wanted(path))
         else:
             yield given, True

@@ -6,9 +6,14 @@ import click
 
 GROUPS = {
     "Start here": "output preset strength sigma preview noisy vary",
-    "Files": "overwrite resume dry_run log dtype dataset max_megapixels as_json seed quiet",
+    "Files": (
+        "overwrite resume dry_run log ending quality dtype dataset max_megapixels "
+        "as_json seed quiet"
+    ),
     "Video": "codec crf",
-    "The data": "noise noise_model mosaic mask guide data_range channel_axis batch_axis time_axis",
+    "The data": (
+        "sequence noise noise_model mosaic mask guide data_range channel_axis batch_axis time_axis"
+    ),
     "The filter, where a preset will not do": (
         "chroma_strength remove_outliers "
         "patch_radius search_radius h prune aggregation center_weight patch_sigma subtract_noise "
@@ -17,7 +22,7 @@ GROUPS = {
     "The machine": "backend workers devices threads shard scheduler",
     "Help": "help",
 }
-STREAMED = "Zarr and OME-Zarr, HDF5 and NeXus, and video: MP4, MKV, MOV, WebM, AVI and Y4M"
+STREAMED = "Zarr and OME-Zarr, HDF5, NeXus and netCDF-4, and video such as MP4, MKV, MOV and Y4M"
 
 
 class Grouped(click.Command):

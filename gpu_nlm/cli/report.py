@@ -95,6 +95,10 @@ class Report:
 
     @signals.deferred()
     def done(self, job: Job, result: Result) -> None:
+        for source, reason in result.left_out.items():
+            self.failed, job = self.failed + 1, job.without(source)
+            self.say(f"Error: {source}: {quoted_as_flags(reason)}", problem=True)
+            self._write_log(Job((source,), ()), "failed", reason=quoted_as_flags(reason))
         self.written += len(job.sources)
         self._pixels += result.pixels
         advice = quoted_as_flags(result.advice)

@@ -13,7 +13,8 @@ _ARGUMENT = re.compile(
 )
 """A name that is also a plain word counts only where a message uses it as an argument."""
 _FILE_ARGUMENTS = (
-    "destination overwrite dataset codec crf max_megapixels preview scheduler noisy log devices"
+    "destination overwrite dataset codec crf max_megapixels preview scheduler noisy log devices "
+    "format quality sequence"
 )
 _QUOTED = re.compile(rf"`({_NAME}|{_FILE_ARGUMENTS.replace(' ', '|')})(?:=(\w+))?`")
 _ONLY_IN_PYTHON = re.compile(r" Pass per_item=True[^.]*\.")

@@ -3,7 +3,7 @@
 import os
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple, TypeAlias, Unpack
+from typing import Literal, NamedTuple, TypeAlias, Unpack
 
 import numpy as np
 
@@ -13,13 +13,13 @@ from ..io import FileError
 from ..io.picture import Picture
 from ..io.video import Encoding
 from ..noise.model import NoiseModel
-from ..plan.options import NAMES_OF_OPTIONS, checked, number
+from ..plan.options import NAMES_OF_OPTIONS, checked, integer, number
 from ..run.engine import Engine
 from ..run.keywords import Keywords, Sigma
 from ..run.progress import Progress, reporting
 from . import outputs, runner
 from . import preview as previews
-from .jobs import Job, jobs_for
+from .jobs import Job, checked_ending, jobs_for
 from .settings import Settings
 from .task import Task
 from .workers import Resources
@@ -50,9 +50,12 @@ def denoise_file(
     crf: float | None = None,
     max_megapixels: float = io.MOST_MEGAPIXELS,
     scheduler: str | None = None,
+    sequence: Literal["time", "depth"] | None = None,
+    format: str | None = None,
+    quality: int | None = None,
     **options: Unpack[Keywords],
 ) -> FileResult:
-    """Denoise one picture, series, store or video into another, as `gpu-nlm denoise` does.
+    """Denoise one picture, series, sequence, store or video, as `gpu-nlm denoise` does.
 
     The file's axes, units and metadata are honoured, and `destination`'s ending chooses the format.
     The output appears whole or not at all. A file that cannot be read or written raises FileError.
@@ -64,6 +67,8 @@ def denoise_file(
     """
     if unknown := sorted(options.keys() - NAMES_OF_OPTIONS):
         raise TypeError(f"denoise_file has no argument {', '.join(map(repr, unknown))}.")
+    if sequence not in (None, "time", "depth"):
+        raise ValueError(f"Unknown sequence {sequence!r}. Choose from 'time', 'depth'.")
     limit = number("max_megapixels", max_megapixels, zero=False, infinite=True)
     beside = {
         name: given for name, given in {"guide": guide, "mask": mask}.items() if given is not None
@@ -75,8 +80,11 @@ def denoise_file(
         dataset,
         Encoding(codec, crf if crf is None else number("crf", crf)),
         Resources(scheduler=scheduler),
+        sequence,
+        quality if quality is None else integer("quality", quality, 1, 100),
     )
-    job = _one_job(Path(source), os.fspath(destination))
+    ending = format if format is None else checked_ending(format)
+    job = _one_job(Path(source), os.fspath(destination), ending, bool(sequence))
     runner.check_use([job], settings)
     if preview:
         inputs = [Path(given) for given in beside.values() if isinstance(given, str | os.PathLike)]
@@ -91,13 +99,16 @@ def denoise_file(
             )
     except FileError as error:
         raise FileError(f"{job.source_name}: {error}") from error
+    if result.left_out:
+        reasons = "; ".join(f"{path}: {reason}" for path, reason in result.left_out.items())
+        raise FileError(f"{reasons} The other files were written.")
     if preview and result.preview:
         previews.save(result.preview, Path(preview), overwrite)
     return FileResult(result.noise, [*dict.fromkeys(result.notes), *filter(None, [result.advice])])
 
 
-def _one_job(source: Path, destination: str) -> Job:
-    jobs, _ = jobs_for([source], destination)
+def _one_job(source: Path, destination: str, ending: str | None, as_sequence: bool) -> Job:
+    jobs, _ = jobs_for([source], destination, ending, as_sequence)
     if len(jobs) > 1:
         raise FileError(
             f"{source} holds {len(jobs)} images that are no series. Pass them one at a time."

@@ -11,10 +11,12 @@ from functools import partial
 from typing import NamedTuple, cast
 
 import numpy as np
+from PIL import Image
 
 from ..arrays import layout, names
 from ..arrays.stored import OnDisk, StoredArray
 from ..backends.actions import Radii
+from ..io.conventions import Coding
 from ..plan.measurements import Measurements
 from ..plan.method import Request
 from ..plan.options import Options
@@ -23,7 +25,10 @@ from ..run.call import Call, borrow_call
 from ..run.chunks import filter_chunk, halo_for
 from ..run.engine import Engine
 from ..run.measure import measure
+from ..run.recoding import complex_parts
+from . import preview
 from .checkpoints import Checkpoint
+from .coded import Decoded, Encoded, Parted
 from .description import Description, describe
 from .task import Task
 from .workers import Workers, result_of
@@ -42,11 +47,13 @@ class Stored(NamedTuple):
     """What is written at once, so that no two workers write to one file."""
     letters: str | None
     """As from `names.letters_for`. An axis among the options overrides them."""
+    coding: Coding
 
 
 class Done(NamedTuple):
     description: Description
     changed: bool
+    preview: Image.Image | None
 
 
 @dataclass(frozen=True)
@@ -63,7 +70,7 @@ class Piece:
 
 def denoise(task: Task, source: Stored, target: OnDisk, checkpoint: Checkpoint, name: str) -> Done:
     """`name` tells this array's blocks from others in the checkpoint."""
-    options, measured, done = task.settings.options, [], 0
+    options, measured, done, sheet = task.settings.options, [], 0, None
 
     def finished(label: str, piece: Piece, block: Block, future: Future[None] | None) -> None:
         nonlocal done
@@ -71,7 +78,7 @@ def denoise(task: Task, source: Stored, target: OnDisk, checkpoint: Checkpoint, 
             result_of(future)
             checkpoint.add(f"{label} {block.ranges}")
         done += block.pixels * piece.source.shape[1]
-        task.on_progress(done, math.prod(source.array.shape))
+        task.on_progress(done, math.prod(piece.source.store.shape))
 
     def missing(label: str, piece: Piece, blocks: Iterator[Block]) -> Iterator[Block]:
         for block in blocks:
@@ -83,21 +90,28 @@ def denoise(task: Task, source: Stored, target: OnDisk, checkpoint: Checkpoint, 
     for number, call in enumerate(calls_for(source, options)):
         measured.append(measure(call))
         image, halo = cast(StoredArray, call.arrays["image"]), halo_for(call.request, measured[-1])
-        piece = Piece(
-            image, replace(image, store=target), call.request, measured[-1], call.dtype, halo
-        )
+        written = replace(image, store=_writer(image.store, target))
+        piece = Piece(image, written, call.request, measured[-1], call.dtype, halo)
+        if task.wants_preview and not sheet:
+            sheet = _preview(piece, task.engine)
         spans, label = _spans(image, halo), f"{name} {number}"
         workers = Workers(options, task.settings.resources, math.prod(map(len, spans)))
         blocks = missing(label, piece, map(Block, itertools.product(*spans)))
         workers.each(partial(_filter, piece), blocks, partial(finished, label, piece))
     has_noise = any(some.noise["sigma"].any() for some in measured)
     changed = options.strength > 0 and (has_noise or bool(options.h) or options.remove_outliers)
-    return Done(describe(call, measured), changed)
+    return Done(describe(call, measured), changed, sheet)
 
 
 def calls_for(source: Stored, options: Options) -> Iterator[Call]:
     """One for each place on the outer axes, since a block takes one axis of independent images."""
-    shape = source.array.shape
+    array, chunks = source.array, source.chunks
+    if not source.coding.is_plain:
+        is_bytes = array.dtype == np.uint8 and source.coding.scale == (1, 0)
+        white = options.data_range or (255 if is_bytes else None)
+        options = replace(options, dtype=None, check_finite=True, data_range=white)
+        array = Decoded(array, source.coding)
+    shape = array.shape
     if options.names_axes or not source.letters:
         outer = []
         if isinstance(batch := options.batch_axis, tuple):
@@ -109,9 +123,15 @@ def calls_for(source: Stored, options: Options) -> Iterator[Call]:
         options = replace(options, **names.settled(letters, options.axes))
         if isinstance(options.batch_axis, tuple):  # Such as a second axis of channels.
             raise ValueError(f"Its axes, {source.letters}, leave several for the batch. Name them.")
+    if array.dtype.kind == "c":
+        inner = [axis for axis in range(len(shape)) if axis not in outer]
+        parts = complex_parts(tuple(shape[axis] for axis in inner), options)
+        channel = None if parts.channel is None else inner[parts.channel]
+        array, options = Parted(array, replace(parts, channel=channel)), parts.options
+        chunks = array.doubled(chunks)
     for place in np.ndindex(*(shape[axis] for axis in outer)):
         fixed = dict(zip(outer, place, strict=True))
-        yield borrow_call(StoredArray.of(source.array, source.chunks, fixed), options)
+        yield borrow_call(StoredArray.of(array, chunks, fixed), options)
 
 
 def share_one_heap() -> None:
@@ -120,11 +140,33 @@ def share_one_heap() -> None:
         ctypes.CDLL(None).mallopt(M_ARENA_MAX, 1)
 
 
+def _writer(view: OnDisk, target: OnDisk) -> OnDisk:
+    """What takes results in the form in which `view` shows the source."""
+    if isinstance(view, Parted):
+        return Parted(_writer(view.store, target), view.parts)
+    return Encoded(target, view) if isinstance(view, Decoded) else target
+
+
+def _preview(piece: Piece, engine: Engine) -> Image.Image:
+    """From the middle of the array."""
+    items, _, *sizes = piece.source.shape
+    sides = zip((items, *sizes), (1, 1, 2 * preview.SIDE, 2 * preview.SIDE), strict=True)
+    block = Block(tuple(range(max(n - most, 0) // 2, min((n + most) // 2, n)) for n, most in sides))
+    item, _, rows, columns = block.ranges
+    measured = piece.measurements.of_items([item.start if len(piece.measurements) > 1 else 0])
+    both = piece.source[block.slices()].compute(), _filtered(piece, block, engine)
+    return preview.draw(*both, measured, corner=(rows.start, columns.start))
+
+
 def _filter(piece: Piece, block: Block, engine: Engine) -> None:
+    piece.target[block.slices()].write(_filtered(piece, block, engine))
+
+
+def _filtered(piece: Piece, block: Block, engine: Engine) -> np.ndarray:
     outer = block.grown(piece.halo, piece.source.shape)
     arrays = {"image": piece.source[outer.slices()].compute()}
     own, channels = block.ranges, range(piece.source.shape[1])
-    result = filter_chunk(
+    return filter_chunk(
         arrays,
         [own[0], channels, *own[1:]],
         [part.start or 0 for part in outer.slices()],
@@ -133,7 +175,6 @@ def _filter(piece: Piece, block: Block, engine: Engine) -> None:
         piece.dtype,
         engine.backend(),
     )
-    piece.target[block.slices()].write(result)
 
 
 def _spans(image: StoredArray, halo: Radii) -> list[list[range]]:

@@ -7,6 +7,7 @@ import numpy as np
 from .. import io
 from ..io.formats import Format
 from ..io.picture import Part, Picture
+from .parts import with_straight_alpha
 
 
 def prepare(picture: Picture, format: Format, dtype: str | None) -> list[str | None]:
@@ -23,7 +24,11 @@ def prepare(picture: Picture, format: Format, dtype: str | None) -> list[str | N
         picture.parts = [part for part in picture.parts if not part.role] or picture.parts
         if "nodata" not in format.holds.split() and any(part.nodata for part in picture.parts):
             picture.own.append("nodata value")
-    keeps_scale = "scale" in format.holds.split()
+    is_same = format.name == picture.format
+    if "premultiplied" not in format.holds.split() and any(p.premultiplied for p in picture.parts):
+        picture.parts = [with_straight_alpha(p) if p.premultiplied else p for p in picture.parts]
+        picture.notes.append("its colours were premultiplied, and are now divided by its alpha")
+    keeps_scale = is_same or "scale" in format.holds.split()
     dtypes = [
         None if part.bilevel else dtype or (None if keeps_scale else _for_real_values(part))
         for part in picture.parts

@@ -20,6 +20,7 @@ import imagecodecs
 import numpy as np
 
 from ..io import FileError, decoding, hdf5, records, replacing, stores
+from ..io.atomic import check_place
 from ..io.extras import need
 from ..plan.options import Options
 from ..run.call import Call
@@ -59,23 +60,26 @@ class Spool:
 def denoise(task: Task) -> Result:
     chunked.share_one_heap()
     library, settings = _library(), task.settings
-    settings.refuse_companions("HDF5")
+    settings.refuse("HDF5", "guide", "mask")
     source, target = task.job.sources[0].absolute(), task.job.targets[0].absolute()
-    if not stores.named_hdf5(target) and target.suffix != source.suffix:
+    if not stores.may_be_hdf5(target) and target.suffix != source.suffix:
         raise FileError(
             f"HDF5 is written as HDF5, and not as {target.name}. Name a .h5 with `destination`."
         )
+    check_place(target)
     with (
-        _opened(source, settings.dataset) as (original, name, stored),
+        _opened(source, settings.dataset, settings.max_megapixels) as (original, name, stored),
         _explaining(name, target),
         checkpoint(source, target, settings.history) as finished,
     ):
-        hdf5.check_place(original, name)
+        hdf5.check_place(original, name, settings.options.dtype)
         finished.data.mkdir(exist_ok=True)
-        spool = Spool(finished.data, stored.array.shape, stored.array.dtype)
-        found = chunked.denoise(
-            task.on_this_machine(), stored, spool, finished, "blocks"
-        ).description
+        spool = Spool(
+            finished.data,
+            stored.array.shape,
+            np.dtype(settings.options.dtype or stored.array.dtype),
+        )
+        found, _, sheet = chunked.denoise(task.on_this_machine(), stored, spool, finished, "blocks")
         with replacing(target, task.overwrite) as file:
             with source.open("rb") as whole:
                 shutil.copyfileobj(whole, file)
@@ -83,15 +87,16 @@ def denoise(task: Task) -> Result:
                 new = hdf5.place_for(copy, original, name, settings.options.dtype)
                 for block in spool.blocks():
                     new[block] = spool[block]
+                notes = hdf5.relink(copy, source, target, task.job.found)
                 copy.attrs[records.KEY] = str(settings.record(found.noise))
     summary = f"{name}, {settings.options.preset}, {found}{finished.remark}"
-    return Result(summary, found.noise, math.prod(spool.shape), found.advice)
+    return Result(summary, found.noise, math.prod(spool.shape), found.advice, notes, sheet)
 
 
 def measure(
     path: Path, dataset: str | None, options: Options, use: Callable[[Iterator[Call]], None]
 ) -> None:
-    with _opened(path.absolute(), dataset) as (_, name, stored), _explaining(name, path):
+    with _opened(path.absolute(), dataset, math.inf) as (_, name, stored), _explaining(name, path):
         use(chunked.calls_for(stored, options))
 
 
@@ -118,7 +123,9 @@ def _explaining(name: str, target: Path) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _opened(path: Path, dataset: str | None) -> Iterator[tuple[h5py.File, str, chunked.Stored]]:
+def _opened(
+    path: Path, dataset: str | None, max_megapixels: float
+) -> Iterator[tuple[h5py.File, str, chunked.Stored]]:
     """The file, and its image with that one's name."""
     try:
         file = _library().File(path, "r")
@@ -127,5 +134,6 @@ def _opened(path: Path, dataset: str | None) -> Iterator[tuple[h5py.File, str, c
     with file:
         with decoding():
             name = hdf5.image_in(file, dataset)
-            letters = hdf5.letters_of(file, name)
-        yield file, name, chunked.Stored(file[name], hdf5.blocks_of(file[name]), letters)
+            hdf5.check_stored(file[name], max_megapixels * 1e6)
+            letters, coding = hdf5.letters_of(file, name), hdf5.coding_of(file, name)
+        yield file, name, chunked.Stored(file[name], hdf5.blocks_of(file[name]), letters, coding)

@@ -1,15 +1,17 @@
 """Pairs input files with output files."""
 
 import os
+import re
 import tempfile
 import unicodedata
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from .. import io
 from ..io import FileError, formats, sets, stores, video
-from ..io.atomic import is_pipe
+from .kinds import is_wanted, kind_of
 
 
 class Pair(NamedTuple):
@@ -25,18 +27,22 @@ class Job(NamedTuple):
     sources: tuple[Path, ...]
     targets: tuple[Path, ...]
     found: bool = False
+    is_sequence: bool = False
+    """Its files are pictures by themselves, which are filtered as one clip or volume."""
 
     @property
     def kind(self) -> str:
-        """ "zarr", "hdf5" and "video" are streamed, and a "picture" is read whole."""
-        source = self.sources[0]
-        if stores.is_zarr(source):
-            return "zarr"
-        if stores.is_hdf5(source):
-            return "hdf5"
-        is_video = video.is_video(source) or is_pipe(source)
-        unknown = formats.by_suffix(source) is None
-        return "video" if is_video or (unknown and video.is_video(self.targets[0])) else "picture"
+        return "sequence" if self.is_sequence else kind_of(self.sources[0], self.targets[0])
+
+    def files_of(self, path: Path) -> list[Path]:
+        """Both halves of a pair, unless that is an output named after an input which is none."""
+        is_alone = path.suffix == self.sources[0].suffix and len(io.files_of(self.sources[0])) == 1
+        return [path] if is_alone else io.files_of(path)
+
+    def without(self, source: Path) -> "Job":
+        """For one whose files each have an output."""
+        kept = [pair for pair in zip(*self[:2], strict=True) if pair[0] != source]
+        return Job(tuple(pair[0] for pair in kept), tuple(pair[1] for pair in kept), *self[2:])
 
     @property
     def is_in_place(self) -> bool:
@@ -45,7 +51,7 @@ class Job(NamedTuple):
     def within(self, folder: Path) -> "Job":
         """With its relative paths taken from that folder."""
         sources, targets = (tuple(folder / path for path in paths) for paths in self[:2])
-        return Job(sources, targets, self.found)
+        return Job(sources, targets, *self[2:])
 
     @property
     def source_name(self) -> str:
@@ -60,15 +66,20 @@ def _name(paths: tuple[Path, ...]) -> str:
     return f"{paths[0]} and {len(paths) - 1} more" if len(paths) > 1 else str(paths[0])
 
 
-def jobs_for(inputs: Sequence[Path], output: str) -> tuple[list[Job], list[Path]]:
+def jobs_for(
+    inputs: Sequence[Path], output: str, ending: str | None = None, as_sequences: bool = False
+) -> tuple[list[Job], list[Path]]:
     """The jobs, and the files in folders that are skipped for not being images.
 
     A folder's tree is mirrored under the output, below its own name if there are other inputs.
+    `ending` is for the outputs there, and has come through `checked_ending`.
     """
     target = Path(output)
     names_folder = output != "-" and (target.is_dir() or output.endswith(("/", os.sep)))
     names_file = not names_folder and (target.exists() or _has_known_ending(target))
     to_file = not inputs[0].is_dir() and (names_file or (target.suffix and not names_folder))
+    if ending and (names_file or to_file) and not target.name.lower().endswith(ending):
+        raise FileError(f"`format` is for a folder's outputs, but {target} is a file.")
     if len(inputs) == 1 and (to_file or stores.is_zarr(inputs[0])):
         return [Job((inputs[0],), (target,))], []
     if video.STANDARD in inputs:
@@ -77,24 +88,66 @@ def jobs_for(inputs: Sequence[Path], output: str) -> tuple[list[Job], list[Path]
         )
 
     pairs, others = _mirrored(inputs, target)
+    found = map(tuple, sets.among([pair.source for pair in pairs]))
+    groups = {path: group for group in found for path in group}
+    if ending:
+        pairs = [_with_ending(pair, ending, groups.get(pair.source, ())) for pair in pairs]
     by_source = {pair.source: pair for pair in pairs}
-    groups = {path: group for group in sets.among(list(by_source)) for path in group}
-    together = dict.fromkeys(tuple(groups.get(pair.source, [pair.source])) for pair in pairs)
+    numbered = _numbered([path for path in by_source if path not in groups]) if as_sequences else {}
+    # Each is known by its first file, as a tuple of thousands is slow to hash.
+    each = (groups.get(path) or numbered.get(path, (path,)) for path in by_source)
+    together = {sources[0]: sources for sources in each}.values()
     if names_file:
         if len(together) > 1 or not groups:
             raise FileError(
                 f"Several files cannot be written to {target}. Name a folder with `destination`."
             )
         return [Job(sources, (target,)) for sources in together], others
-    _check_collisions(pairs)
-    return [
-        Job(sources, tuple(by_source[path].target for path in sources), by_source[sources[0]].found)
-        for sources in together
-    ], others
+    jobs = []
+    for sources in together:
+        targets = tuple(dict.fromkeys(by_source[path].target for path in sources))
+        jobs.append(Job(sources, targets, by_source[sources[0]].found, sources[0] in numbered))
+    joined = {
+        path for job in jobs if job.sources[0] in groups for path in job.sources[len(job.targets) :]
+    }
+    _check_collisions([pair for pair in pairs if pair.source not in joined])
+    return jobs, others
+
+
+def checked_ending(name: str) -> str:
+    """From a format's name, such as "tif" or ".TIFF"."""
+    endings = *formats.SUFFIXES, *video.SUFFIXES
+    if (ending := f".{str(name).lower().removeprefix('.')}") not in endings:
+        listed = ", ".join(known[1:] for known in endings)
+        raise ValueError(f"`format` {name} is unknown. Choose from {listed}.")
+    return ending
+
+
+def _with_ending(pair: Pair, ending: str, group: tuple[Path, ...]) -> Pair:
+    """Pictures take a picture's and videos a video's. A set of files becomes one, if it must."""
+    wanted = formats.by_suffix(Path(f"a{ending}"))
+    if kind_of(pair.source) != ("picture" if wanted else "video"):
+        return pair
+    is_joined = group and wanted != io.format_of(group[0])
+    name = (group[0] if is_joined else pair.source).name
+    endings = *formats.SUFFIXES, *video.SUFFIXES
+    old = max((known for known in endings if name.lower().endswith(known)), key=len, default="")
+    return pair._replace(target=pair.target.with_name(name[: len(name) - len(old)] + ending))
+
+
+def _numbered(paths: list[Path]) -> dict[Path, tuple[Path, ...]]:
+    """For each picture, those of its folder whose names differ only in their numbers, in order."""
+    alike = defaultdict(list)
+    for path in paths:
+        if kind_of(path) == "picture":
+            pieces = re.split(r"([0-9]+)", path.name)
+            alike[path.parent, *pieces[::2]].append((list(map(int, pieces[1::2])), path))
+    ordered = (tuple(path for _, path in sorted(group)) for group in alike.values())
+    return {path: group for group in ordered if len(group) > 1 for path in group}
 
 
 def _has_known_ending(path: Path) -> bool:
-    return bool(formats.by_suffix(path)) or video.is_video(path) or stores.named_hdf5(path)
+    return bool(formats.by_suffix(path)) or video.is_video(path) or stores.may_be_hdf5(path)
 
 
 def _mirrored(inputs: Sequence[Path], target: Path) -> tuple[list[Pair], list[Path]]:
@@ -119,17 +172,6 @@ def _mirrored(inputs: Sequence[Path], target: Path) -> tuple[list[Pair], list[Pa
     ]
     skipped = [p for p in others if p not in halves and not p.name.endswith(".companion.ome")]
     return list(dict.fromkeys(pairs)), skipped
-
-
-def is_wanted(found: Path) -> bool:
-    """For what lies in a folder. What cannot be looked at is, so that its job says why."""
-    try:
-        if found.is_dir() and not found.is_symlink():  # A store, or one that cannot be entered.
-            return True
-        streamed = video.is_video(found) or stores.named_hdf5(found) or stores.is_zarr(found)
-        return streamed or io.is_image(found)
-    except OSError:
-        return True
 
 
 def files_in(folder: Path, skip: Path | None = None) -> Iterator[Path]:

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from .. import io
-from ..io import stores, video
+from ..io import video
 from ..io.atomic import replacing
 from ..io.picture import Part
 from ..noise import storing
@@ -16,6 +16,7 @@ from ..plan.options import Options
 from ..run import models
 from ..run.call import Call, borrow_call
 from . import hdf5_store, parts, zarr_store
+from .kinds import kind_of
 
 FRAMES = 8
 """Of a video, so many are read from its start."""
@@ -51,12 +52,12 @@ class Estimator:
 
     def _for_each_image(self, path: Path, use: Callable[[Iterator[Call]], None]) -> None:
         """`use` is given the calls that it would be filtered in, on real values."""
-        if stores.is_zarr(path):
+        if (kind := kind_of(path)) == "zarr":
             return zarr_store.measure(path, self._dataset, self._options, use)
-        if stores.is_hdf5(path):
+        if kind == "hdf5":
             return hdf5_store.measure(path, self._dataset, self._options, use)
         for part in _parts_of(path, self._max_megapixels):
-            one = parts.arrange(part, self._options, real=True)
+            one = parts.arrange(part, self._options, in_real_units=True)
             use(iter([borrow_call(one.array, one.options, mask=one.valid)]))
 
 
@@ -67,15 +68,11 @@ def save(model: NoiseModel, path: Path, overwrite: bool) -> None:
 
 
 def is_store(path: Path) -> bool:
-    return stores.is_zarr(path) or stores.is_hdf5(path)
-
-
-def is_measured(path: Path) -> bool:
-    return is_store(path) or video.is_video(path) or io.is_image(path)
+    return kind_of(path) in ("zarr", "hdf5")
 
 
 def _parts_of(path: Path, max_megapixels: float) -> list[Part]:
-    if not video.is_video(path):
+    if kind_of(path) != "video":
         return [part for part in io.read(path, max_megapixels).parts if not part.role]
     with video.reading(path, max_megapixels * 1e6) as clip:
         luma = np.stack([frame.planes[0] for frame in itertools.islice(clip.frames, FRAMES)])

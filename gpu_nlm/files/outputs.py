@@ -1,6 +1,7 @@
 """Decides what becomes of an output that is there already."""
 
 import enum
+from collections.abc import Sequence
 from pathlib import Path
 
 from .. import io
@@ -21,7 +22,7 @@ class Decision(enum.Enum):
 
 def decide(job: Job, digest: str, overwrite: bool, resume: bool) -> tuple[Decision, str]:
     """And if one is done again on resuming, why. `digest` is that of this run's settings."""
-    files = [file for target in job.targets for file in io.files_of(target)]
+    files = [file for target in job.targets for file in job.files_of(target)]
     there = [file for file in files if file != STANDARD and file.exists() and not is_pipe(file)]
     if job.kind == "zarr":  # It has its own words for a folder that is empty, or is not Zarr.
         there = [file for file in there if stores.is_zarr(file)]
@@ -31,11 +32,19 @@ def decide(job: Job, digest: str, overwrite: bool, resume: bool) -> tuple[Decisi
         return Decision.WRITE, ""
     if not resume:
         raise FileError(f"{there[0]} exists. Pass `overwrite=True` to replace it.")
-    if fault := next(filter(None, (_fault(job, file, digest) for file in there)), ""):
+    # Members are written one by one, each after all that it depends on were read.
+    own = dict(zip(job.targets, job.sources, strict=True)) if len(job.targets) > 1 else {}
+    faults = (_fault(job, [own[f]] if f in own else job.sources, f, digest) for f in there)
+    if fault := next(filter(None, faults), ""):
         if overwrite:
             return Decision.REPLACE, fault
         raise FileError(f"{fault}, so it is not passed over. Add `overwrite=True` to do it again.")
-    if overwrite and job.is_in_place and job.kind == "picture" and _are_unmarked(there):
+    if (
+        overwrite
+        and job.is_in_place
+        and job.kind in ("picture", "sequence")
+        and _are_unmarked(there)
+    ):
         return Decision.REPLACE, ""
     if len(there) == len(files):
         return Decision.KEEP, ""
@@ -43,7 +52,7 @@ def decide(job: Job, digest: str, overwrite: bool, resume: bool) -> tuple[Decisi
     return Decision.WRITE if len(job.targets) > 1 else Decision.REPLACE, ""
 
 
-def _fault(job: Job, output: Path, digest: str) -> str:
+def _fault(job: Job, sources: Sequence[Path], output: Path, digest: str) -> str:
     written, size = last_change(output)
     if not size:
         return f"{output} is empty"
@@ -52,9 +61,7 @@ def _fault(job: Job, output: Path, digest: str) -> str:
         return f"{output} was made with other settings"
     if job.is_in_place:
         return ""
-    inputs = [file for source in job.sources for file in io.files_of(source)]
-    if len(job.targets) > 1:  # Members are written one by one, each after all were read.
-        inputs = [job.sources[job.targets.index(output)]]
+    inputs = [file for source in sources for file in io.files_of(source)]
     if any(
         last_change(file)[0] > written for file in inputs if file.exists() and not is_pipe(file)
     ):

@@ -1,18 +1,16 @@
 """Turns what a file says about its axes and values into an array and options, and back."""
 
 import functools
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from ..arrays import layout
 from ..io.picture import Part
 from ..plan.options import Options
+from ..run.recoding import Recoding, recoding_for
 from .units import in_stored_units
-
-PIECE = 2**20
+from .values import as_type, move_off, pieces, real
 
 
 @dataclass(frozen=True)
@@ -30,9 +28,14 @@ class Arranged:
     """From `array` to real values."""
     dtype: str | None = None
     """What the real values are to be written as. With None they are stored as they were."""
+    is_straightened: bool = False
+    """`array` is premultiplied colour over its alpha, so that soft edges do not count as detail."""
+    recoding: Recoding | None = None
 
     def within(self, mask: np.ndarray | None) -> np.ndarray | None:
         """Where both the file and the user's mask let pixels take part."""
+        if self.recoding:
+            mask = self.recoding.beside(mask)
         if mask is None or self.valid is None:
             return self.valid if mask is None else mask
         axes = layout.of_image(self.array.shape, *self.options.axes)
@@ -45,12 +48,12 @@ class Arranged:
     def expendable(self) -> bool:
         """Whether the result fits `array`, and `restored` can do without what that held."""
         fits = self.array.flags.writeable and self.options.dtype in (None, self.array.dtype)
-        return fits and not (self.part.nodata or self.part.premultiplied)
+        return fits and not (self.part.nodata or self.is_straightened)
 
     def changes(self, result: np.ndarray) -> bool:
         if self.part.bilevel:
             return False
-        return any(not np.array_equal(a, b) for a, b in _pieces(result, self.array))
+        return any(not np.array_equal(a, b) for a, b in pieces(result, self.array))
 
     def restored(self, result: np.ndarray) -> Part:
         """`result` is used up. Where the type stays, the part's own pixels are written over."""
@@ -59,11 +62,16 @@ class Arranged:
         if part.bilevel or (is_in_place and not (self.dtype or part.bits)):
             return part
         old = _colour(part)
+        if self.recoding:
+            result = self.recoding.restored(result, None)
         result = result.reshape(old.transpose(self.order).shape).transpose(np.argsort(self.order))
-        if part.premultiplied and part.axes:  # No colour may become brighter than its alpha.
+        if self.is_straightened:  # Only the change is multiplied, so what has none stays exact.
+            opacity = _opacity(part)
+            result = old + (result - old / opacity) * opacity
+        if part.premultiplied and old.dtype.kind != "f":  # No colour is brighter than its alpha.
             result = np.minimum(result, np.maximum(_alpha(part), old).astype(result.dtype))
         done = self._target(result)
-        for new, filtered, stored in _pieces(_colour(done), result, old):
+        for new, filtered, stored in pieces(_colour(done), result, old):
             values = self._converted(filtered, done)
             if part.nodata and done.nodata:
                 values = _apart_from_nodata(values, stored, part, done)
@@ -82,25 +90,31 @@ class Arranged:
             )
         done = replace(part, pixels=pixels, bits=None, scale=(1, 0), nodata=None)
         if part.nodata:
-            ends = _as_type(_real(np.array(part.nodata), part.scale), pixels.dtype)
+            ends = as_type(real(np.array(part.nodata), part.scale), pixels.dtype)
             done = replace(done, nodata=(ends.min().item(), ends.max().item()))
         return done
 
     def _converted(self, filtered: np.ndarray, done: Part) -> np.ndarray:
         if self.scale != done.scale:
-            filtered = (_real(filtered, self.scale) - done.scale[1]) / done.scale[0]
-        values = _as_type(filtered, done.pixels.dtype)
+            filtered = (real(filtered, self.scale) - done.scale[1]) / done.scale[0]
+        values = as_type(filtered, done.pixels.dtype)
         return np.minimum(values, 2**done.bits - 1) if done.bits else values
 
 
-def arrange(part: Part, options: Options, dtype: str | None = None, real: bool = False) -> Arranged:
-    """A scaled part is filtered as it is stored, which saves memory, unless `real` is asked for."""
+def arrange(
+    part: Part, options: Options, dtype: str | None = None, in_real_units: bool = False
+) -> Arranged:
+    """A scaled part is filtered as it is stored, which saves memory, unless asked otherwise."""
     if part.bilevel:  # There is nothing to do, but it keeps its place in the queue.
         return Arranged(part, np.zeros((1, 1)), Options(sigma=0), [])
     pixels, scale, valid = _colour(part), part.scale, _valid(part)
+    if straightens := part.premultiplied and scale == (1, 0) and (_opacity(part) != 1).any():
+        white = 255 if pixels.dtype == np.uint8 else None
+        options = replace(options, dtype=None, data_range=options.data_range or white)
+        pixels = pixels / _opacity(part)
     if scale != (1, 0):
-        if real or scale[0] <= 0:
-            pixels, scale = _real(pixels, scale, np.result_type(pixels.dtype, np.float32)), (1, 0)
+        if in_real_units or scale[0] <= 0:
+            pixels, scale = real(pixels, scale, np.result_type(pixels.dtype, np.float32)), (1, 0)
         wide = np.result_type(pixels.dtype, np.float32).name
         whole = dtype and np.dtype(dtype).kind != "f" and scale[0] == 1 and scale[1] % 1 == 0
         options = in_stored_units(options, *scale)
@@ -113,15 +127,17 @@ def arrange(part: Part, options: Options, dtype: str | None = None, real: bool =
     order, shape, options = _axes(part.axes, pixels.shape, options)
     if valid is not None:
         valid = np.broadcast_to(valid, pixels.shape).transpose(order).reshape(shape)
-    return Arranged(
-        part, pixels.transpose(order).reshape(shape), options, order, valid, scale, dtype
-    )
+    array = pixels.transpose(order).reshape(shape)
+    if recoding := recoding_for(array, options):
+        array, valid, options = recoding.recoded(array), recoding.beside(valid), recoding.options
+    return Arranged(part, array, options, order, valid, scale, dtype, bool(straightens), recoding)
 
 
 def companion(part: Part, options: Options, scale: tuple[float, float] = (1, 0)) -> np.ndarray:
     """A guide's or a mask's samples, as an image with the same axes and that scale has them."""
     slope, intercept = part.scale[0] / scale[0], (part.scale[1] - scale[1]) / scale[0]
-    return arrange(replace(part, bilevel=False, scale=(slope, intercept)), options, real=True).array
+    part = replace(part, bilevel=False, scale=(slope, intercept))
+    return arrange(part, replace(options, dtype=None), in_real_units=True).array
 
 
 def part_beside(part: Part, array: np.ndarray) -> Part:
@@ -163,7 +179,7 @@ def _valid(part: Part) -> np.ndarray | None:
     if part.nodata:
         pixels = _colour(part)
         found.append(measured := np.empty_like(pixels, bool))
-        for flags, values in _pieces(measured, pixels):
+        for flags, values in pieces(measured, pixels):
             flags[...] = ~_is_nodata(values, part)
     valid = functools.reduce(np.logical_and, found) if found else None
     return None if valid is None or valid.all() else valid
@@ -187,48 +203,30 @@ def _is_nodata(values: np.ndarray, part: Part) -> np.ndarray:
     return (values >= least) & (values <= most)
 
 
+def _white(part: Part) -> float:
+    """The alpha of what is opaque."""
+    return 1 if part.pixels.dtype.kind == "f" else 2 ** (part.bits or 8 * part.pixels.itemsize) - 1
+
+
+def _opacity(part: Part) -> np.ndarray:
+    """Where nothing shows it is 1, as those pixels stay as they are."""
+    alpha = _alpha(part).astype(np.result_type(part.pixels.dtype, np.float32))
+    return np.where(alpha > 0, alpha / _white(part), 1)
+
+
+def with_straight_alpha(part: Part) -> Part:
+    """For a format that cannot say that colours are premultiplied. Its pixels are written over."""
+    straight = _colour(part) / _opacity(part)
+    if part.pixels.dtype.kind != "f":
+        straight = straight.clip(0, _white(part))
+    _colour(part)[...] = as_type(straight, part.pixels.dtype)
+    return replace(part, premultiplied=False)
+
+
 def _apart_from_nodata(values: np.ndarray, stored: np.ndarray, old: Part, new: Part) -> np.ndarray:
     """A measurement that lands on nodata moves just off it, on the side that it came from."""
     landed = _is_nodata(values, new) & ~_is_nodata(stored, old)
     if new.nodata and landed.any():
-        ends = np.array(new.nodata, values.dtype)
-        if values.dtype.kind == "f":
-            below, above = np.nextafter(ends, np.array([-np.inf, np.inf], values.dtype))
-        else:
-            below, above = ends[:1] - 1, ends[1:] + 1
-        upwards = _real(stored[landed], old.scale) > _real(ends[:1], new.scale)
-        if values.dtype.kind != "f":  # Not past the end of the type.
-            upwards = (upwards | (below > ends[0])) & (above > ends[1])
-        values[landed] = np.where(upwards == (new.scale[0] > 0), above, below)
+        above = real(stored[landed], old.scale) > real(np.array(new.nodata[:1]), new.scale)
+        move_off(values, new.nodata, landed, above == (new.scale[0] > 0))
     return values
-
-
-def _real(
-    values: np.ndarray, scale: tuple[float, float], dtype: DTypeLike = np.float64
-) -> np.ndarray:
-    if scale == (1, 0):
-        return values
-    real = values.astype(dtype)
-    real *= scale[0]
-    real += scale[1]
-    return real
-
-
-def _as_type(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    if values.dtype.name != dtype.name and dtype.kind != "f":
-        values = np.rint(np.nan_to_num(values)).clip(np.iinfo(dtype).min, np.iinfo(dtype).max)
-    return values.astype(dtype, copy=False)
-
-
-def _pieces(*arrays: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
-    """Matching views that are small enough for temporary arrays not to count."""
-    first = arrays[0]
-    if first.size <= PIECE:
-        yield arrays
-        return
-    axis = max(
-        (a for a in range(first.ndim) if first.shape[a] > 1), key=lambda a: abs(first.strides[a])
-    )
-    count = min(first.shape[axis], -(-first.size // PIECE))
-    for views in zip(*(np.array_split(array, count, axis) for array in arrays), strict=True):
-        yield from _pieces(*views)

@@ -7,7 +7,7 @@ from PIL import Image, ImageDraw, ImageFont
 
 from ..io import FileError, replacing
 from ..noise.table import model_of
-from ..run.call import Call, Outcome
+from ..plan.measurements import Measurements
 from .units import in_real_units
 
 SIDE = 384
@@ -20,19 +20,27 @@ SIGMAS = 3
 """What was removed runs from black to white over this many sigmas each way."""
 
 
-def draw(call: Call, outcome: Outcome, scale: tuple[float, float] = (1, 0)) -> Image.Image:
-    """Pixel for pixel, since resampling would hide noise. Of a stack, the middle image."""
-    item = len(call.arrays["image"]) // 2
-    planes = call.arrays["image"][item], call.layout.planar(outcome.result)[item]
-    before, after = (stack[:, stack.shape[1] // 2] for stack in planes)
+def draw(
+    noisy: np.ndarray,
+    result: np.ndarray,
+    measured: Measurements,
+    scale: tuple[float, float] = (1, 0),
+    corner: tuple[int, int] = (0, 0),
+) -> Image.Image:
+    """Pixel for pixel, since resampling would hide noise. Of a stack, the middle image.
+
+    The arrays are planar. If they are a part of the image, `corner` is where it starts.
+    """
+    item = len(noisy) // 2
+    before, after = (stack[item, :, stack.shape[2] // 2] for stack in (noisy, result))
     rows, columns = _telling_crop(before, after)
     before, after = (
         _as_rgb(image[:, rows, columns]) * scale[0] + scale[1] for image in (before, after)
     )
 
-    noise = in_real_units(outcome.measurements.noise, *scale)
+    noise = in_real_units(measured.noise, *scale)
     model = model_of(noise[item if len(noise) > 1 else 0])
-    black, white = (0, 255) if call.image.dtype == np.uint8 and scale == (1, 0) else _ends(after)
+    black, white = (0, 255) if noisy.dtype == np.uint8 and scale == (1, 0) else _ends(after)
     reach = SIGMAS * (model.sigma or 1)
     panels = {
         "before": (before - black) / (white - black),
@@ -40,7 +48,8 @@ def draw(call: Call, outcome: Outcome, scale: tuple[float, float] = (1, 0)) -> I
         f"removed, from -{reach:.3g} to {reach:.3g}": 0.5 + (before - after) / (2 * reach),
     }
     found = f"Noise: {model}" if model.sigma else "No noise was found"
-    where = f"Rows {rows.start} to {rows.stop - 1}, columns {columns.start} to {columns.stop - 1}"
+    top, left = corner[0] + rows.start, corner[1] + columns.start
+    where = f"Rows {top} to {top + len(after) - 1}, columns {left} to {left + after.shape[1] - 1}"
     return _sheet(panels, [found, f"{where}, at full scale"])
 
 

@@ -11,13 +11,13 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
-from ..io import FileError, files_of
+from ..io import FileError, files_of, formats
 from ..io.atomic import is_pipe
 from ..io.picture import TooLarge
 from ..io.video import STANDARD
 from ..plan.options import Options
 from ..run.engine import Engine
-from . import hdf5_store, outputs, pictures, preview, processes, video, zarr_store
+from . import hdf5_store, outputs, pictures, preview, processes, sequences, video, zarr_store
 from .jobs import Job
 from .outputs import Decision
 from .settings import Settings
@@ -29,11 +29,12 @@ FILE_ERRORS = (FileError, ValueError, TypeError, MemoryError, OSError)
 
 DENOISERS: dict[str, Callable[[Task], Result]] = {
     "picture": pictures.denoise,
+    "sequence": sequences.denoise,
     "video": video.denoise,
     "zarr": zarr_store.denoise,
     "hdf5": hdf5_store.denoise,
 }
-BYTES_A_PIXEL = {"picture": 64, "video": 256}
+BYTES_A_PIXEL = {"picture": 64, "video": 256, "sequence": 1024}
 """What a job is taken to need. A store has workers of its own, for its blocks."""
 PROGRESS_EVERY = 0.1
 """Seconds."""
@@ -174,11 +175,15 @@ def check_use(jobs: list[Job], settings: Settings) -> None:
     """Refuse a setting that none of the jobs has a use for."""
     kinds = {job.kind for job in jobs}
     remote = {job.kind for job in jobs if not _is_stream(job)} - {"hdf5"}
+    named = {formats.by_suffix(job.targets[0]) for job in jobs}
+    lossy = [format for format in named if format and format.takes_quality]
     uses = {
         "scheduler": (settings.resources.scheduler, remote, "pictures, video files and Zarr"),
         "dataset": (settings.dataset, kinds & {"zarr", "hdf5"}, "an HDF5 file or a Zarr group"),
         "codec": (settings.encoding.codec, kinds & {"video"}, "video"),
         "crf": (settings.encoding.crf, kinds & {"video"}, "video"),
+        "quality": (settings.quality, lossy, "JPEG, WebP, AVIF, HEIC and JPEG XL; video has `crf`"),
+        "sequence": (settings.sequence, kinds & {"sequence"}, "pictures with numbered names"),
     }
     for name, (given, users, words) in uses.items():
         if given is not None and not users:
@@ -186,8 +191,6 @@ def check_use(jobs: list[Job], settings: Settings) -> None:
 
 
 def check_preview(path: Path, jobs: list[Job], inputs: list[Path], may_exist: bool) -> None:
-    if not any(job.kind in ("picture", "video") for job in jobs):
-        raise ValueError("`preview` is not for Zarr or HDF5.")
     preview.check_path(path, may_exist)
     check_side_file("preview", path, jobs, inputs)
 

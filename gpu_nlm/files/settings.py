@@ -29,6 +29,9 @@ class Settings:
     dataset: str | None = None
     encoding: Encoding = field(default_factory=Encoding)
     resources: Resources = field(default_factory=Resources)
+    sequence: str | None = None
+    """What numbered pictures are one of: "time" or "depth"."""
+    quality: int | None = None
 
     @functools.cached_property
     def digest(self) -> str:
@@ -56,14 +59,15 @@ class Settings:
         rounded = re.sub(r"\d+\.\d{5,}(e[+-]\d+)?", lambda number: f"{float(number[0]):.5}", text)
         return Record(self.history, str(noise), rounded)
 
-    def refuse_companions(self, what: str) -> None:
-        if self.companions:
-            raise FileError(f"`guide` and `mask` are not for {what}.")
+    def refuse(self, what: str, *companions: str) -> None:
+        for name in self.companions.keys() & companions:
+            raise FileError(f"`{name}` is not for {what}.")
 
     @property
     def _unusual(self) -> dict[str, object]:
         usual = vars(Options())
         given = vars(self.options) | {"dataset": self.dataset} | self.encoding._asdict()
+        given |= {"sequence": self.sequence, "quality": self.quality}
         return {
             name: value
             for name, value in given.items()

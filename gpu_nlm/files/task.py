@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 
 from PIL import Image
 
@@ -44,3 +45,5 @@ class Result:
     notes: list[str] = field(default_factory=list)
     """What was not carried over."""
     preview: Image.Image | None = None
+    left_out: dict[Path, str] = field(default_factory=dict)
+    """The files of a series or a sequence that could not be read, and why."""

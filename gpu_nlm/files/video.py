@@ -1,11 +1,9 @@
 """Takes a video through the filter, with decoding and encoding on threads beside it."""
 
 import contextlib
-import queue
-import threading
+import itertools
 from collections import deque
-from collections.abc import Callable, Generator, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Generator, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,16 +12,18 @@ from PIL import Image
 
 from ..backends.cuda import Cuda
 from ..io import FileError, video
+from ..io.picture import Part, Picture, guess_axes
 from ..io.video import Clip, Frame
-from ..plan.options import MAX_STRENGTH, Options
-from ..run.call import Outcome, borrow_call
+from ..plan.options import MAX_STRENGTH
+from ..run.call import Outcome
 from ..run.video import Video
 from . import preview
 from .description import Description, describe
+from .overlap import read_ahead, write_behind
 from .task import Result, Task
+from .units import in_stored_units
 
-AHEAD = 3
-"""Frames that wait to be filtered, and frames that wait to be encoded."""
+DEPTHS = {"uint8": 8, "uint16": 16}
 
 
 class PlaneGroup(NamedTuple):
@@ -35,6 +35,16 @@ class PlaneGroup(NamedTuple):
     def of(self, frame: Frame) -> np.ndarray:
         planes = [frame.planes[index][self.rows] for index in self.planes]
         return np.stack(planes) if len(planes) > 1 else planes[0][None]
+
+    def masked(self, frame: Frame, valid: np.ndarray) -> np.ndarray:
+        """A sample of chroma takes part if all of its pixels do."""
+        for axis, size in enumerate(frame.planes[self.planes[0]].shape):
+            starts = np.arange(size) * -(-valid.shape[axis] // size)
+            valid = (
+                np.logical_and.reduceat(valid, starts, axis) if size < valid.shape[axis] else valid
+            )
+        planes = self.of(frame)
+        return np.ma.array(planes, mask=np.broadcast_to(~valid[self.rows], planes.shape))
 
 
 class Filtered(NamedTuple):
@@ -55,20 +65,29 @@ class Filtered(NamedTuple):
 def denoise(task: Task) -> Result:
     settings, (source,), (target,) = task.settings, task.job.sources, task.job.targets
     options = settings.options
-    settings.refuse_companions("video")
-    if options.dtype or options.names_axes:
-        raise FileError("a video keeps its own type and axes. Leave out `dtype` and any axis.")
-    video.check_target(target, settings.encoding)
+    settings.refuse("video", "guide")
+    if options.names_axes:
+        raise FileError("a video keeps its own axes. Leave out any axis.")
+    if options.dtype not in (None, *DEPTHS):
+        raise FileError("video holds integers. Pass `dtype=uint8` or `dtype=uint16`.")
+    muxer = video.muxer_for(source, target, settings.encoding)
     with contextlib.ExitStack() as stack:
         backend = task.engine.backend()
         device = backend.device if isinstance(backend, Cuda) else None
         clip = stack.enter_context(video.reading(source, task.max_megapixels * 1e6, device))
-        filter = ClipFilter(clip, task)
-        write = stack.enter_context(video.writing(clip, target, settings.encoding, task.overwrite))
+        factor = video.change_depth(clip, DEPTHS[options.dtype]) if options.dtype else 1
+        filter = ClipFilter(clip, task, factor)
+        write = stack.enter_context(
+            video.writing(clip, target, muxer, settings.encoding, task.overwrite)
+        )
         task.on_start(backend.describe())
-        frames = stack.enter_context(_read_ahead(clip.frames, waits=clip.source is not None))
+        frames = stack.enter_context(read_ahead(clip.frames, waits=clip.source is not None))
         filtered = stack.enter_context(contextlib.closing(filter.frames(frames)))
-        count = _write_behind(filtered, write, lambda done: task.on_progress(done, clip.count or 0))
+        count = write_behind(
+            filtered,
+            lambda frame: write(frame.assembled()),
+            lambda done: task.on_progress(done, clip.count or 0),
+        )
     first = filter.description
     how = f"at first {first.found}, {first.method}".removesuffix(", ") if first else ""
     return Result(
@@ -84,19 +103,24 @@ def denoise(task: Task) -> Result:
 class ClipFilter:
     """Luma, chroma and each field are clips of their own, with their own noise. Alpha is left."""
 
-    def __init__(self, clip: Clip, task: Task) -> None:
+    def __init__(self, clip: Clip, task: Task, factor: float) -> None:
+        """The clip's values are those of the file, times `factor`."""
         self._clip, self._task, options = clip, task, task.settings.options
+        self._scale, self._masks = (1 / factor, 0), _masks(task, clip)
+        if factor != 1:
+            options = in_stored_units(options, *self._scale)
         model, bits, _ = clip.samples
         self._groups = {"gray": [[0]], "rgb": [[2, 0, 1]]}.get(model, [[0], [1, 2]])
         self._white = 2**bits - 1
         self._options = replace(
             options,
             channel_axis=0,
+            dtype=None,
             data_range=options.data_range or self._white,
             mosaic=options.mosaic is True,
         )
         planes = sum(map(len, self._groups))
-        if isinstance(options.sigma, tuple | list) and len(options.sigma) != planes:
+        if np.ndim(options.sigma) == 1 and len(options.sigma) != planes:
             raise FileError(f"`sigma` has {len(options.sigma)} numbers, for {planes} planes.")
         self._streams: list[tuple[PlaneGroup, Video, deque[Outcome]]] = []
         self._waiting: deque[Frame] = deque()
@@ -113,19 +137,27 @@ class ClipFilter:
                     yield from self._finished(ended=True)
                     self._start(fields := has_fields)
                 self._waiting.append(frame)
+                valid = self._valid(frame)
                 for group, stream, _ in self._streams:
-                    stream.add(group.of(frame))
+                    stream.add(group.of(frame) if valid is None else group.masked(frame, valid))
                 yield from self._finished()
             yield from self._finished(ended=True)
         finally:
             self._close()
+
+    def _valid(self, frame: Frame) -> np.ndarray | None:
+        """Where the mask lets pixels take part, and they are not wholly transparent."""
+        valid = next(self._masks)
+        if self._clip.samples.alpha and not (shown := frame.planes[-1] > 0).all() and shown.any():
+            return shown if valid is None else valid & shown
+        return valid
 
     def _start(self, fields: bool) -> None:
         self._close()
         halves = [slice(0, None, 2), slice(1, None, 2)] if fields else [slice(None)]
         for number, planes in enumerate(self._groups):
             options = self._options
-            if isinstance(options.sigma, tuple | list):
+            if np.ndim(options.sigma) == 1:
                 options = replace(options, sigma=options.sigma[number:][: len(planes)])
             if number and options.models:  # A model is the luma's, as `estimate` measures that.
                 options = replace(options, noise=None)
@@ -157,61 +189,25 @@ class ClipFilter:
 
     def _describe(self, frame: Frame) -> None:
         group, stream, (outcome, *_) = self._streams[0]
-        self.description = describe(stream.first, [outcome.measurements])
+        self.description = describe(stream.first, [outcome.measurements], self._scale)
         self._clip.record = self._task.settings.record(self.description.noise)
         if self._task.wants_preview:
-            self.preview = preview.draw(
-                borrow_call(group.of(frame), Options(channel_axis=0)), outcome
-            )
+            old, new = (planes[None, :, None] for planes in (group.of(frame), outcome.result))
+            self.preview = preview.draw(old, new, outcome.measurements, self._scale)
 
 
-@contextlib.contextmanager
-def _read_ahead(frames: Iterator[Frame], waits: bool) -> Iterator[Iterator[Frame]]:
-    """The thread is left behind unless it `waits`, as a pipe may never give its next frame."""
-    ready: queue.Queue[Frame | Exception | None] = queue.Queue()
-    room, stopped = threading.Semaphore(AHEAD), threading.Event()
-
-    def read() -> None:
-        try:
-            while room.acquire() and not stopped.is_set():
-                ready.put(frame := next(frames, None))
-                if frame is None:
-                    return
-        except Exception as error:
-            ready.put(error)
-
-    def taken() -> Iterator[Frame]:
-        while (item := ready.get()) is not None:
-            if isinstance(item, Exception):
-                raise item
-            room.release()
-            yield item
-
-    thread = threading.Thread(target=read, daemon=True)
-    thread.start()
-    try:
-        yield taken()
-    finally:
-        stopped.set()
-        room.release()
-        if waits:
-            thread.join()
-
-
-def _write_behind(
-    frames: Iterator[Filtered], write: Callable[[Frame], None], tick: Callable[[int], None]
-) -> int:
-    pool, count = ThreadPoolExecutor(1), 0
-    writing: deque[Future[None]] = deque()
-    try:
-        for frame in frames:
-            writing.append(pool.submit(lambda one: write(one.assembled()), frame))
-            while writing and (len(writing) > AHEAD or writing[0].done()):
-                writing.popleft().result()
-            count += 1
-            tick(count)
-        for future in writing:
-            future.result()
-    finally:
-        pool.shutdown(cancel_futures=True)
-    return count
+def _masks(task: Task, clip: Clip) -> Iterator[np.ndarray | None]:
+    """For each frame. The user's is one picture for all, or a stack of one for each."""
+    if (given := task.settings.companions.get("mask")) is None:
+        return itertools.repeat(None)
+    part = given.parts[0].ordered() if isinstance(given, Picture) else Part(given, None)
+    pixels = part.pixels != 0
+    if "S" in (part.axes or guess_axes(pixels)):
+        pixels = pixels[..., : pixels.shape[-1] - part.alpha].any(-1)
+    count = pixels.size // (clip.height * clip.width)
+    if pixels.shape[-2:] != (clip.height, clip.width) or count not in (1, clip.count):
+        raise FileError(
+            f"`mask` has shape {pixels.shape}, but must be one picture of "
+            f"{(clip.height, clip.width)}, or a stack with one for each frame."
+        )
+    return itertools.cycle(pixels.reshape(-1, clip.height, clip.width))

@@ -13,15 +13,16 @@ from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from ..backends.interface import BackendError
-from ..io import FileError, formats, ome_zarr, records, stores, video
+from ..io import FileError, conventions, formats, ome_zarr, records, stores, video
 from ..io.atomic import appeared
 from ..io.extras import need
 from ..plan.options import Options
 from ..run.call import Call
 from . import chunked
-from .checkpoints import Checkpoint, checkpoint
-from .description import Description
+from .checkpoints import Checkpoint, checkpoint, last_change
 from .task import Result, Task
 
 if TYPE_CHECKING:
@@ -31,19 +32,24 @@ if TYPE_CHECKING:
 def denoise(task: Task) -> Result:
     chunked.share_one_heap()
     library, settings = _library(), task.settings
-    settings.refuse_companions("Zarr")
+    settings.refuse("Zarr", "guide", "mask")
     source, target = task.job.sources[0].resolve(), task.job.targets[0].resolve()
     _check_target(source, target)
     with _decoding(), checkpoint(source, target, settings.history) as finished:
         root, scratch = ome_zarr.opened(source), finished.data
         images = ome_zarr.images_in(root, source, settings.dataset)
+        pixels, limit = 0, settings.max_megapixels * 1e6
+        for finest in (source / image.levels[0] for image in images):
+            pixels += (size := ome_zarr.opened(finest).size)
+            if size > limit:
+                conventions.check_claim(size, last_change(finest)[1], limit)
         if "prepared" not in finished:
             _prepare(source, scratch, images, settings.options.dtype)
             finished.add("prepared")
         for partial in scratch.rglob("*.partial") if finished.remark else ():
             partial.unlink()  # Zarr was writing it when the last run was killed.
-        found = [_denoise_image(task, source, finished, *each) for each in enumerate(images)]
-        pixels = sum(ome_zarr.opened(source / image.levels[0]).size for image in images)
+        done = [_denoise_image(task, source, finished, *each) for each in enumerate(images)]
+        found = [one.description for one in done]
 
         is_group = isinstance(root, library.Group)
         record = str(settings.record(found[0].noise))
@@ -57,7 +63,7 @@ def denoise(task: Task) -> Result:
     summary = f"{settings.options.preset}, {found[0]}{more}{finished.remark}"
     is_stale = settings.options.dtype and is_group and (source / "OME").is_dir()
     notes = ["its OME-XML still names the old type of pixel"] if is_stale else []
-    return Result(summary, found[0].noise, pixels, found[0].advice, notes)
+    return Result(summary, found[0].noise, pixels, found[0].advice, notes, done[0].preview)
 
 
 def measure(
@@ -69,7 +75,10 @@ def measure(
     with _decoding():
         for image in ome_zarr.images_in(ome_zarr.opened(source), source, dataset):
             array = ome_zarr.opened(source / image.levels[0])
-            use(chunked.calls_for(chunked.Stored(array, array.chunks, image.letters), options))
+            stored = chunked.Stored(
+                array, array.chunks, image.letters, ome_zarr.coding_of(array, image)
+            )
+            use(chunked.calls_for(stored, options))
 
 
 def recorded_digest(path: Path) -> str | None:
@@ -94,15 +103,16 @@ def _prepare(source: Path, scratch: Path, images: list[ome_zarr.Image], dtype: s
 
 def _denoise_image(
     task: Task, source: Path, finished: Checkpoint, number: int, image: ome_zarr.Image
-) -> Description:
+) -> chunked.Done:
     old = [ome_zarr.opened(source / level) for level in image.levels]
     new = [ome_zarr.opened(finished.data / level, "r+") for level in image.levels]
-    stored = chunked.Stored(old[0], old[0].shards or old[0].chunks, image.letters)
+    chunks, coding = old[0].shards or old[0].chunks, ome_zarr.coding_of(old[0], image)
+    stored = chunked.Stored(old[0], chunks, image.letters, coding)
     done = chunked.denoise(task, stored, new[0], finished, f"image {number}")
     if f"levels {number}" not in finished:
         ome_zarr.rebuild(old, new, done.changed)
         finished.add(f"levels {number}")
-    return done.description
+    return done
 
 
 def _publish(scratch: Path, target: Path, overwrite: bool) -> None:
@@ -130,6 +140,10 @@ def _like(array: zarr.Array, path: Path, dtype: str | None) -> zarr.Array:
     kept |= {"fill_value": array.fill_value, "overwrite": True}
     if dtype is None or array.dtype == dtype:
         return zarr.from_array(ome_zarr.local(path), data=array, write_data=False, **kept)
+    marks = conventions.for_type(ome_zarr.attributes_of(array), array.dtype, np.dtype(dtype))
+    said = {key: value for key, value in array.attrs.items() if key != "_Unsigned"}
+    said |= {key: conventions.spelled_for_zarr(key, marks[key]) for key in marks.keys() & said}
+    kept |= {"attributes": said, "fill_value": marks.get("_FillValue", [array.fill_value])[0]}
     kept |= {name: getattr(array, name) for name in ("shape", "chunks", "shards", "compressors")}
     if metadata.zarr_format == 2:
         kept["chunk_key_encoding"] = {"name": "v2", "separator": metadata.dimension_separator}
@@ -155,7 +169,7 @@ def _decoding() -> Iterator[None]:
 
 
 def _check_target(source: Path, target: Path) -> None:
-    if formats.by_suffix(target) or video.is_video(target) or stores.named_hdf5(target):
+    if formats.by_suffix(target) or video.is_video(target) or stores.may_be_hdf5(target):
         raise FileError(
             f"Zarr is written as Zarr, and not as {target.name}. Name a .zarr with `destination`."
         )

@@ -79,6 +79,20 @@ def replacing(path: Path, overwrite: bool = True) -> Iterator[BinaryIO]:
         scratch.unlink(missing_ok=True)
 
 
+def check_place(path: Path) -> None:
+    """Refuse before the work an output that could not be made after it."""
+    try:
+        if is_pipe(path):
+            return
+        if path.is_dir():
+            raise FileError(f"{path} cannot be written: it is a folder.")
+        folder = next(filter(Path.exists, Path(os.path.realpath(path)).parents))
+    except OSError as error:  # Such as too long a name.
+        raise FileError(f"{path} cannot be written: {error.strerror}.") from error
+    if not (folder.is_dir() and os.access(folder, os.W_OK | os.X_OK)):
+        raise FileError(f"{path} cannot be written: {folder} is no folder that may be written to.")
+
+
 def appeared(path: Path) -> FileError:
     return FileError(f"{path} has appeared during the run. To replace it, pass `overwrite=True`.")
 

@@ -1,5 +1,6 @@
 """OpenEXR. The picture's colour is denoised, and depth, IDs and other passes are copied."""
 
+import re
 from pathlib import Path
 from types import ModuleType
 from typing import Any, BinaryIO
@@ -10,8 +11,8 @@ from . import records
 from .extras import need
 from .picture import FileError, Part, Picture, Unsuited, check_size
 
-PICTURES = ("", "combined", "beauty", "rgb", "rgba", "left", "right")
-"""Layers that hold the picture itself."""
+PICTURES = ("", "combined", "beauty", "rgb", "rgba", "color", "colour", "left", "right")
+"""Layers and parts that hold the picture itself."""
 LOSSLESS = ("NO", "RLE", "ZIPS", "ZIP", "PIZ", "HTJ2K256", "HTJ2K32")
 
 
@@ -33,15 +34,18 @@ def read(path: Path, most_pixels: float) -> Picture:
         raise FileError("it is truncated or corrupt.")
 
     parts, layers, places, copied = [], [], [], []
+    titles = [_layer(part.header.get("name", "")) for part in file.parts]
     for number, part in enumerate(file.parts):
         channels = {name: channel.pixels for name, channel in part.channels.items()}
         layers.append((dict(part.header), channels))
-        for names in _pictures(channels):
+        # Where no part has a picture's name, the first is the picture.
+        is_pass = titles[number] not in PICTURES and bool(number or set(titles) & set(PICTURES))
+        for names in _pictures(channels, is_pass):
             planes = np.stack([channels.pop(name) for name in names])
-            alpha = int(len(names) in (2, 4))
-            parts.append(Part(planes, "SYX", "rgb" if len(names) > 2 else "gray", alpha))
+            alpha, colour = len(names) in (2, 4), "rgb" if len(names) > 2 else "gray"
+            parts.append(Part(planes, "SYX", colour, int(alpha), premultiplied=alpha))
             places.append((number, names))
-        copied += list(channels)
+        copied += [f"{part.name()}.{n}" if is_pass and "." not in n else n for n in channels]
     if not parts:
         raise Unsuited(f"it has no colour, only the channels {', '.join(copied)}.")
     notes = [f"its channels {', '.join(copied)} are not denoised"] if copied else []
@@ -49,18 +53,27 @@ def read(path: Path, most_pixels: float) -> Picture:
     return Picture("exr", parts, native=(layers, places), own=own, notes=notes)
 
 
-def _pictures(channels: dict[str, np.ndarray]) -> list[list[str]]:
+def _layer(name: str) -> str:
+    """Without the scene's name before it, or the eye's after it."""
+    return re.sub(r"[._](left|right)$", "", name.lower()).rpartition(".")[2]
+
+
+def _pictures(channels: dict[str, np.ndarray], is_pass: bool) -> list[list[str]]:
+    """In a part that `is_pass`, only a layer with a name of its own may be a picture."""
     floats = [name for name, pixels in channels.items() if pixels.dtype.kind == "f"]
     found = []
     for layer in dict.fromkeys(name.rpartition(".")[0] for name in floats):
         prefix = f"{layer}." if layer else ""
-        for letters in ("RGBA", "RGB", "YA", "Y"):
+        if _layer(layer) not in PICTURES or (is_pass and not layer):
+            continue
+        is_vector = f"{prefix}X" in channels  # Its Y is no brightness.
+        for letters in ("RGBA", "RGB") if is_vector else ("RGBA", "RGB", "YA", "Y"):
             names = [prefix + letter for letter in letters]
             alike = set(names) <= set(floats) and len({channels[n].dtype for n in names}) == 1
-            if alike and layer.rpartition(".")[2].lower() in PICTURES:
+            if alike:
                 found.append(names)
                 break
-    return found or ([floats] if len(channels) == len(floats) == 1 else [])
+    return found or ([floats] if len(channels) == len(floats) == 1 and not is_pass else [])
 
 
 def write(picture: Picture, file: BinaryIO) -> None:
@@ -76,6 +89,9 @@ def write(picture: Picture, file: BinaryIO) -> None:
             raise FileError("EXR holds one gray or RGB image. Write a .tif instead.")
         layers = [({"compression": exr.ZIP_COMPRESSION, "type": exr.scanlineimage}, {})]
         places = [(0, ("Y", "YA", "RGB", "RGBA")[pixels.shape[-1] - 1])]
+        if part.alpha and not part.premultiplied and pixels[..., -1].max() <= 1:
+            pixels = np.dstack([pixels[..., :-1] * pixels[..., -1:], pixels[..., -1:]])
+            picture.notes.append("its colours are multiplied by its alpha, as EXR has them")
         stacks = [np.moveaxis(pixels, -1, 0)]
     for (number, names), planes in zip(places, stacks, strict=True):
         for name, plane in zip(names, planes, strict=True):

@@ -13,18 +13,14 @@ import numpy as np
 
 from . import streams
 from .extras import need
-from .picture import FileError, Part, Picture, Record, Unsuited, check_size
+from .picture import AUXILIARY, FileError, Part, Picture, Unsuited, check_size
 
 if TYPE_CHECKING:
     from astropy.io.fits import HDUList, ImageHDU
 
-NO_PICTURE = re.compile(
-    r"(?:^|[_. -])(?:ERR|ERRORS?|UNCERT\w*|SIGMA|RMS|I?VAR|VARIANCE|INVVAR|STAT|WHT|WMAP|WEIGHTS?"
-    r"|DQ|\w*DQ|QUAL\w*|FLAGS?|\w*MASK|BPM|CON|CTX|SAMP|TIME|EXP\w*|AREA|WAVE\w*|PSF|SEG\w*"
-    r"|D2IMARR|WCSDVARR)(?:$|[_. \d-])"
-)
-"""Names of extensions that describe a picture: its errors, weights, flags and distortion."""
-BLOCK = 2880
+BLOCK, CARD = 2880, 80
+CLASSES = ("EXTNAME", "EXTTYPE", "HDUCLAS2")
+"""The cards in which surveys say what an extension is."""
 
 
 @dataclass(frozen=True)
@@ -41,7 +37,7 @@ def read(path: Path, most_pixels: float) -> Picture:
         last = hdus[-1].fileinfo()
         streams.check_length(path, last["datLoc"] + max(last["datSpan"] - BLOCK, 0))
         _check_nothing_follows(path, last["datLoc"] + last["datSpan"])
-        pictures = {n: hdu for n, hdu in images.items() if not NO_PICTURE.search(hdu.name.upper())}
+        pictures = {n: hdu for n, hdu in images.items() if not _is_auxiliary(hdu)}
         if not (pictures := pictures or images):
             raise Unsuited("it holds no image, only tables or spectra.")
         parts = [_part(path, hdu) for hdu in pictures.values()]
@@ -67,6 +63,10 @@ def _check_nothing_follows(path: Path, end: int) -> None:
 
 def _holds_image(hdu: ImageHDU) -> bool:
     return bool(hdu.is_image and len(hdu.shape) >= 2 and min(hdu.shape[-2:]) > 1 and all(hdu.shape))
+
+
+def _is_auxiliary(hdu: ImageHDU) -> bool:
+    return any(AUXILIARY.search(str(hdu.header.get(card, ""))) for card in CLASSES)
 
 
 def _is_compressed(hdu: ImageHDU) -> bool:
@@ -114,25 +114,37 @@ def write(picture: Picture, file: BinaryIO) -> None:
         part = picture.bare("FITS").ordered()
         pixels = np.moveaxis(part.pixels, -1, 0) if "S" in (part.axes or "") else part.pixels
         part = Part(pixels.copy(), None, scale=part.scale, nodata=part.nodata)
-        return _write_hdu(fits, None, part, picture.record, file)
+        return _write_hdu(fits, None, part, picture, file, {})
     parts = dict(zip(picture.native.places, picture.parts, strict=True))
     path = picture.native.path
     with warnings.catch_warnings(action="ignore"), _open(path) as hdus, streams.opened(path) as old:
         for place, hdu in enumerate(hdus):
-            if place in parts:
-                _write_hdu(fits, hdu, parts[place], picture.record, file)
-                continue
             info = hdu.fileinfo()
             old.seek(info["hdrLoc"])
+            if place in parts:
+                cards = _beyond_ascii(old.read(info["datLoc"] - info["hdrLoc"]))
+                _write_hdu(fits, hdu, parts[place], picture, file, cards)
+                continue
             for start in range(info["hdrLoc"], end := info["datLoc"] + info["datSpan"], 2**24):
                 size = min(2**24, end - start)
                 file.write(old.read(size).ljust(size, b"\0"))
 
 
+def _beyond_ascii(header: bytes) -> dict[bytes, bytes]:
+    """The cards with such letters, by what astropy makes of them."""
+    cards = (header[at : at + CARD] for at in range(0, len(header), CARD))
+    return {re.sub(rb"[^\0-\x7f]", b"?", card): card for card in cards if not card.isascii()}
+
+
 def _write_hdu(
-    fits: ModuleType, old: ImageHDU | None, part: Part, record: Record | None, file: BinaryIO
+    fits: ModuleType,
+    old: ImageHDU | None,
+    part: Part,
+    picture: Picture,
+    file: BinaryIO,
+    foreign: dict[bytes, bytes],
 ) -> None:
-    """`part` is used up."""
+    """`part` is used up. `foreign` is from `_beyond_ascii`."""
     pixels, (slope, zero) = part.pixels, part.scale
     blank = part.nodata[0] if part.nodata else None
     if pixels.dtype.name in ("bool", "float16", "int8"):
@@ -149,8 +161,8 @@ def _write_hdu(
     summed = "CHECKSUM" in header or "DATASUM" in header
     for stale in ("CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX"):
         header.remove(stale, ignore_missing=True)
-    if record:
-        header.add_history(str(record))
+    if picture.record:
+        header.add_history(str(picture.record))
     if old is not None and _is_compressed(old):
         # Only GZIP leaves floats unrounded, and HCOMPRESS may be lossy for any.
         exact = pixels.dtype.kind != "f" and pixels.itemsize < 8
@@ -169,16 +181,28 @@ def _write_hdu(
         else:
             hdu.header.remove(name, ignore_missing=True)
     listed = fits.HDUList([hdu] if primary else [fits.PrimaryHDU(), hdu])
-    listed.writeto(_Tail(file, 0 if primary else BLOCK), output_verify="ignore", checksum=summed)
+    # Putting a card back would make the checksum wrong.
+    tail = _Tail(file, 0 if primary else BLOCK, {} if summed else foreign)
+    listed.writeto(tail, output_verify="ignore", checksum=summed)
+    if names := [card[:8].decode().strip() for card in foreign if card not in tail.restored]:
+        picture.notes.append(f"in its {', '.join(names)} cards, letters beyond ASCII became ?")
 
 
 class _Tail:
-    """Passes on what is written, but for the first bytes: astropy writes no extension alone."""
+    """Passes on what is written, but for the first bytes: astropy writes no extension alone.
 
-    def __init__(self, file: BinaryIO, skipped: int) -> None:
-        self._file, self._skipped, self._at = file, skipped, 0
+    Some cards of the header, which comes in one piece, are put back as they were.
+    """
+
+    def __init__(self, file: BinaryIO, skipped: int, cards: dict[bytes, bytes]) -> None:
+        self._file, self._skipped, self._at, self._cards = file, skipped, 0, cards
+        self.restored: list[bytes] = []
 
     def write(self, data: bytes) -> None:
+        if self._at == self._skipped:
+            self.restored = [card for card in self._cards if card in data]
+            for card in self.restored:
+                data = data.replace(card, self._cards[card])
         view = memoryview(data).cast("B")
         self._file.write(view[max(self._skipped - self._at, 0) :])
         self._at += len(view)

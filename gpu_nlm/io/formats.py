@@ -1,6 +1,7 @@
 """The table of formats that are read whole, and how a file's name or content finds its row."""
 
 import importlib
+import re
 from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
@@ -18,16 +19,21 @@ class Format(NamedTuple):
     writer: str
     """Both are named and not imported, so that a command pays only for the formats it meets."""
     holds: str = ""
-    """Which of a Picture's metadata, "scale" if values may be stored scaled, and "nodata"."""
+    """Which of a Picture's metadata; "scale" if values may be stored scaled, "nodata", "complex",
+    and "premultiplied" for such alpha."""
     marks: tuple[bytes, ...] = ()
     marks_at: int = 0
     lossy: bool = False
+    lister: str = ""
+    """The function that lists what else a file holds, as in contents.py."""
 
     # Telling it from others.
     marks_optional: bool = False
     """It may have no mark, or be compressed, so its name counts."""
     marks_short: bool = False
     """Another format's first numbers may spell them by chance."""
+    unmarked: bytes = b""
+    """A pattern for the start of an old file, which has no mark."""
     brand: bytes = b""
     """Among the brands of a file whose marks are those of a wider family."""
     suffix_optional: bool = False
@@ -39,6 +45,10 @@ class Format(NamedTuple):
     # Writing it.
     types: Literal["own", "some", "any"] = "some"
     """Of pixel. With "any", a file that is only retyped need not be tried first."""
+    longest_side: int = 2**31 - 1
+    takes_quality: bool = False
+    checker: str = ""
+    """The function that refuses what a trial with a corner of the picture would let pass."""
     always_records: bool = False
     """A file of it that has no record of a run has not been denoised."""
     takes_all: bool = False
@@ -56,7 +66,8 @@ class Format(NamedTuple):
         return importlib.import_module(f"{__package__}.{self.sets}")
 
     def is_marked(self, start: bytes) -> bool:
-        return bool(self.marks) and start.startswith(self.marks, self.marks_at)
+        is_old = self.unmarked and re.match(self.unmarked, start, re.S)
+        return bool(is_old) or start.startswith(self.marks, self.marks_at)
 
 
 FORMATS = (
@@ -72,6 +83,8 @@ FORMATS = (
         128,
         marks_optional=True,
         suffix_optional=True,
+        # An early tag of group 2 or 8, and then its type or a short length.
+        unmarked=rb"[\x02\x08]\0[\0-\x18]\0(?:UL|CS|UI|OB|DA|SH|[\0-\x40]\0\0\0.{0,64}[\x02\x08]\0)",
         types="own",
         sets="dicom.sets",
         joins_sets=False,
@@ -85,6 +98,7 @@ FORMATS = (
         "png.write",
         "icc exif xmp dpi text",
         (b"\x89PNG\r\n\x1a\n",),
+        lister="contents.of_png",
         always_records=True,
     ),
     Format(
@@ -96,6 +110,9 @@ FORMATS = (
         "icc exif xmp dpi text iptc",
         (b"\xff\xd8\xff",),
         lossy=True,
+        lister="contents.of_jpeg",
+        longest_side=65500,
+        takes_quality=True,
         always_records=True,
     ),
     Format(
@@ -104,7 +121,7 @@ FORMATS = (
         ".tif .tiff .btf",
         "tiff.reading.read",
         "tiff.writing.write",
-        "icc exif xmp dpi text iptc spacing nodata",
+        "icc exif xmp dpi text iptc spacing nodata complex premultiplied",
         (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
         takes_all=True,
         sets="tiff.sets",
@@ -120,15 +137,18 @@ FORMATS = (
         (b"WEBP",),
         8,
         lossy=True,
+        lister="contents.of_webp",
+        longest_side=16383,
+        takes_quality=True,
     ),
-    Format("npy", ".npy", ".npy", "npy.read", "npy.write", "", (b"\x93NUMPY",)),
+    Format("npy", ".npy", ".npy", "npy.read", "npy.write", "complex", (b"\x93NUMPY",)),
     Format(
         "nifti",
         "NIfTI",
         ".nii .nii.gz .hdr",
         "nifti.read",
         "nifti.write",
-        "scale spacing affine",
+        "scale spacing affine complex",
         marks_optional=True,
         pair=(".hdr", ".img"),
         types="any",
@@ -137,7 +157,7 @@ FORMATS = (
     Format(
         "fits",
         "FITS",
-        ".fits .fit .fts .fits.gz .fz",
+        ".fits .fit .fts .fits.gz .fit.gz .fts.gz .fz",
         "fits.read",
         "fits.write",
         "scale nodata",
@@ -148,14 +168,14 @@ FORMATS = (
     Format(
         "mrc",
         "MRC",
-        ".mrc .mrcs .map .mrc.gz .map.gz",
+        ".mrc .mrcs .map .mrc.gz .map.gz .st .ali .rec",
         "mrc.read",
         "mrc.write",
-        "spacing",
+        "spacing complex",
         (b"MAP ", b"MAP\0"),
         208,
         marks_optional=True,
-        shared_suffixes=".map",
+        shared_suffixes=".map .st .ali .rec",
     ),
     Format(
         "bmp", "BMP", ".bmp", "pillow.read", "pillow.write_bmp", "dpi", (b"BM",), marks_short=True
@@ -169,6 +189,9 @@ FORMATS = (
         "text",
         (b"GIF87a", b"GIF89a"),
         lossy=True,
+        lister="contents.of_gif",
+        longest_side=65535,
+        checker="general.check_gif",
     ),
     Format(
         "avif",
@@ -181,6 +204,9 @@ FORMATS = (
         4,
         brand=b"avif",
         lossy=True,
+        lister="contents.of_heif",
+        longest_side=32768,
+        takes_quality=True,
     ),
     Format(
         "heif",
@@ -188,10 +214,12 @@ FORMATS = (
         ".heic .heif .hif",
         "heif.read",
         "heif.write",
-        "icc exif xmp",
+        "icc exif xmp premultiplied",
         (b"ftyphei", b"ftyphev", b"ftypmif1", b"ftypmsf1"),
         4,
         lossy=True,
+        lister="contents.of_heif",
+        takes_quality=True,
     ),
     Format(
         "jxl",
@@ -202,6 +230,8 @@ FORMATS = (
         "",
         (b"\xff\x0a", b"\0\0\0\x0cJXL "),
         marks_short=True,
+        lister="contents.of_jpeg_xl",
+        takes_quality=True,
     ),
     Format(
         "jp2",
@@ -211,6 +241,7 @@ FORMATS = (
         "jpeg_2000.write_jp2",
         "",
         (b"\0\0\0\x0cjP  ",),
+        lister="contents.of_jp2",
     ),
     Format(
         "j2k",
@@ -227,7 +258,7 @@ FORMATS = (
         ".exr",
         "exr.read",
         "exr.write",
-        "",
+        "premultiplied",
         (b"\x76\x2f\x31\x01",),
         types="any",
         always_records=True,
@@ -251,6 +282,11 @@ SUFFIXES = tuple(suffix for format in FORMATS for suffix in format.suffixes.spli
 def by_suffix(path: Path) -> Format | None:
     name = path.name.lower()
     return next((f for f in FORMATS if name.endswith(tuple(f.suffixes.split()))), None)
+
+
+def by_marks(start: bytes) -> Format | None:
+    """Only by those that cannot be there by chance."""
+    return next((f for f in FORMATS if f.is_marked(start) and not f.marks_short), None)
 
 
 def by_content(start: bytes, path: Path) -> Format | None:

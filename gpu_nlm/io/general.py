@@ -2,6 +2,7 @@
 
 import re
 import struct
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -43,13 +44,17 @@ def read_gif(path: Path, most_pixels: float) -> Picture:
     return _read(path, "gif", most_pixels)
 
 
+def check_gif(picture: Picture) -> None:
+    frames = picture.frames("GIF", bits=8, alpha=True, cmyk=False, many=bool(picture.timing))
+    if frames.shape[-1] in (2, 4) and not np.isin(frames[..., -1], (0, 255)).all():
+        raise FileError("GIF cannot hold partial transparency. Write a .png instead.")
+
+
 def write_gif(picture: Picture, file: BinaryIO) -> None:
     frames = picture.frames("GIF", bits=8, alpha=True, cmyk=False, many=bool(picture.timing))
     frames = picture.upright(frames, 1, 2)
     options: dict[str, Any] = dict(picture.timing)
     if frames.shape[-1] in (2, 4):
-        if not np.isin(frames[..., -1], (0, 255)).all():
-            raise FileError("GIF cannot hold partial transparency. Write a .png instead.")
         frames = frames if frames.shape[-1] == 4 else frames[..., [0, 0, 0, 1]]
         options["disposal"] = 2  # Or a frame would show through the next.
     if picture.text:
@@ -83,16 +88,29 @@ def read_avif(path: Path, most_pixels: float) -> Picture:
             count = getattr(image, "n_frames", 1)
             check_size((count, *image.size), 1, most_pixels)
             metadata = pillow.metadata(image)
-        pixels = np.atleast_3d(imagecodecs.avif_decode(data, index=0))
-        if count > 1:
+        if count > 1:  # The decoder may crash on one.
             raise FileError("animated AVIF of more than 8 bits is not supported.")
+        pixels = np.atleast_3d(imagecodecs.avif_decode(data))
         picture = Picture("avif", [part_of(pixels, 12 if flags & 0x20 else 10)], **metadata)
     picture.native = colours
     if colours[0] not in (1, 2) or colours[1] not in (1, 2, 6, 13):
         picture.own.append("colour primaries and transfer curve")
-    if b"tmap" in header:
-        picture.notes.append("its gain map is left out")
+    if aperture := re.search(rb"\0\0\0\x28clap(.{32})", header, re.S):
+        picture.parts = [_cropped(picture.parts[0], struct.unpack(">8i", aperture[1]))]
     return picture
+
+
+def _cropped(part: Part, fractions: tuple[int, ...]) -> Part:
+    """To the clean aperture, which is what viewers show: a size, and an offset from the middle."""
+    if not all(fractions[1::2]):
+        return part
+    wide, tall, right, down = np.divide(fractions[::2], fractions[1::2])
+    height, width = part.pixels.shape[-3:-1]
+    top, left = round((height - tall) / 2 + down), round((width - wide) / 2 + right)
+    bottom, end = top + round(tall), left + round(wide)
+    if not (0 <= top < bottom <= height and 0 <= left < end <= width):
+        return part
+    return replace(part, pixels=part.pixels[..., top:bottom, left:end, :])
 
 
 def write_avif(picture: Picture, file: BinaryIO) -> None:
@@ -100,19 +118,19 @@ def write_avif(picture: Picture, file: BinaryIO) -> None:
     part: Part = picture.parts[0]
     frames = picture.frames("AVIF", bits=12, alpha=True, cmyk=False, many=bool(picture.timing))
     primaries, transfer, matrix = picture.native if same else (1, 13, IDENTITY)
-    lossless = matrix == IDENTITY
+    lossless = matrix == IDENTITY and not picture.quality
     plain = frames.itemsize == 1 and not (same and picture.own)
     if len(frames) > 1 or (plain and not lossless):
         known = {"icc_profile": picture.icc, "exif": picture.exif, "xmp": records.xmp_of(picture)}
         options: dict[str, Any] = {name: value for name, value in known.items() if value}
-        options |= {"quality": pillow.QUALITY, "subsampling": "4:4:4"}
+        options |= pillow.lossy(picture)
         if lossless:
             picture.notes.append("an animation is written as lossy AVIF")
         return _write(file, frames, ".avif", options | picture.timing)
     pixels = np.ascontiguousarray(picture.upright(frames[0], 0, 1))
     encoded = imagecodecs.avif_encode(
         pixels[..., 0] if pixels.shape[-1] == 1 else pixels,
-        100 if lossless else pillow.QUALITY,
+        100 if lossless else picture.quality or pillow.QUALITY,
         speed=6,
         bitspersample=8 if frames.itemsize == 1 else 10 if part.bits == 10 else 12,
         primaries=primaries,

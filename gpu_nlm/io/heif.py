@@ -6,12 +6,10 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from . import pillow, records
+from . import pillow, records, xmp
 from .extras import need
 from .general import IDENTITY
 from .picture import ORIENTATION, Picture, check_size, part_of
-
-BESIDE = {"thumbnails": "thumbnails", "depth_images": "depth maps", "aux": "gain maps and mattes"}
 
 TILE, LONGEST_WHOLE = 512, 2048
 """A larger image is a grid, as cameras write it. The encoder then needs a third of the memory."""
@@ -31,21 +29,19 @@ def read(path: Path, most_pixels: float) -> Picture:
     if ORIENTATION in (tags := picture.tags()):  # The library has turned the pixels.
         tags[ORIENTATION] = 1
         picture.exif = tags.tobytes()
+    picture.xmp = picture.xmp and xmp.upright(picture.xmp)
     colours = info.get("nclx_profile", {})
     if colours.get("color_primaries", 1) > 2 or colours.get("transfer_characteristics") in (16, 18):
         picture.own.append("colour primaries and transfer curve")
-    left = [words for name, words in BESIDE.items() if info.get(name)]
-    if left := left + ([f"{len(file) - 1} further images"] if len(file) > 1 else []):
-        picture.notes.append(f"its {' and '.join(left)} are left out")
+    if len(file) > 1:
+        picture.notes.append(f"its {len(file) - 1} further images are left out")
     return picture
 
 
 def write(picture: Picture, file: BinaryIO) -> None:
     library = need("pillow_heif", "heif", "HEIC")
     same, part = picture.format == "heif", picture.parts[0]
-    (pixels,) = picture.frames(
-        "HEIF", bits=12, alpha=True, cmyk=False, many=False, premultiplied=True
-    )
+    (pixels,) = picture.frames("HEIF", bits=12, alpha=True, cmyk=False, many=False)
     pixels = pixels[..., [0, 0, 0, 1]] if pixels.shape[-1] == 2 else pixels
     mode = {1: "L", 3: "RGB", 4: "RGBa" if part.premultiplied else "RGBA"}[pixels.shape[-1]]
     depth = 8 if pixels.itemsize == 1 else 10 if part.bits == 10 else 12
@@ -54,8 +50,12 @@ def write(picture: Picture, file: BinaryIO) -> None:
 
     info = picture.native if same else {}
     colours = dict(info.get("nclx_profile", {}))
-    options: dict[str, Any] = {"quality": pillow.QUALITY, "chroma": info.get("chroma") or 444}
-    if not same or colours.get("matrix_coefficients") == IDENTITY:
+    quality, was_lossless = picture.quality, colours.get("matrix_coefficients") == IDENTITY
+    chroma = 420 if quality and quality < pillow.FULL_CHROMA else info.get("chroma") or 444
+    options: dict[str, Any] = {"quality": quality or pillow.QUALITY, "chroma": chroma}
+    if quality and was_lossless:
+        del colours["matrix_coefficients"]
+    elif not quality and (was_lossless or not same):
         options = {"quality": -1, "chroma": 444}
         colours |= {"matrix_coefficients": IDENTITY} if pixels.shape[-1] > 1 else {}
     known = {"icc_profile": picture.icc, "exif": picture.exif, "xmp": records.xmp_of(picture)}

@@ -56,7 +56,7 @@ def write_jp2(picture: Picture, file: BinaryIO) -> None:
     if picture.format != "jp2" or picture.native is None or picture.retyped:
         file.write(_encoded(picture, "jp2"))
         if picture.format == "jp2" and picture.retyped:
-            picture.note_losses("JPEG 2000 of another depth", "")
+            picture.note_lost("JPEG 2000 of another depth", picture.beyond(""))
         return
     stream = _encoded(picture, "j2k")
     file.writelines(boxes.joined((k, stream if k == b"jp2c" else b) for k, b in picture.native[0]))

@@ -1,4 +1,4 @@
-"""JPEG XL, through imagecodecs. It is written lossless."""
+"""JPEG XL, through imagecodecs. It is written lossless, unless a quality is given."""
 
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
@@ -22,6 +22,7 @@ class Header(NamedTuple):
     turned: bool = False
     transfer: int | None = SRGB
     """None where the colours are not sRGB's but for their curve, which the encoder cannot say."""
+    premultiplied: bool = False
     transfer_at: int = 0
     """The place of its last four bits, where it has them."""
 
@@ -42,7 +43,7 @@ def read(path: Path, most_pixels: float) -> Picture:
     kept = [box for box in found if box[0] in METADATA]
     picture = Picture(
         "jxl",
-        [part_of(pixels, header.bits)],
+        [part_of(pixels, header.bits, header.premultiplied)],
         native=([] if header.turned else kept, header.transfer),
     )
     if kept and header.turned:  # The pixels have been turned, so the EXIF would be wrong.
@@ -68,8 +69,13 @@ def write(picture: Picture, file: BinaryIO) -> None:
     pixels = np.ascontiguousarray(pixels, pixels.dtype.newbyteorder("="))
     kept, transfer = picture.native if picture.format == "jxl" else ([], None)
     options: dict[str, Any] = {"lossless": True, "effort": 3, "bitspersample": part.bits}
+    transfer = transfer or (LINEAR if pixels.dtype.kind == "f" else SRGB)
+    if picture.quality and pixels.dtype == np.uint8 and transfer == SRGB:
+        options |= {"lossless": False, "level": picture.quality, "effort": 5}
+    elif picture.quality:  # The encoder would take these values for another curve's.
+        picture.notes.append("it is written lossless, as `quality` is for sRGB of 8 bits")
     data = bytearray(imagecodecs.jpegxl_encode(pixels, usecontainer=bool(kept), **options))
-    if not _set_transfer(data, transfer or (LINEAR if pixels.dtype.kind == "f" else SRGB)):
+    if not _set_transfer(data, transfer):
         picture.notes.append("its transfer curve is left out")
     file.writelines([data, *boxes.joined(kept)])
 
@@ -143,7 +149,8 @@ def _header(bits: _Bits) -> Header:
             raise FileError("JPEG XL with further channels is not supported. Convert it to TIFF.")
         bits.depth()
         bits.one_of((0, 0), (0, 3), (0, 4), (3, 1))
-        bits.take(8 * bits.one_of((0, 0), (4, 0), (5, 16), (10, 48)) + 1)  # A name, and a flag.
+        bits.take(8 * bits.one_of((0, 0), (4, 0), (5, 16), (10, 48)))  # Its name.
+        header = header._replace(premultiplied=bool(bits.take()))
     bits.take()
     header = header._replace(bits=depth)
     if bits.take():

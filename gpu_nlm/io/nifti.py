@@ -76,17 +76,29 @@ def _new_image(kind: Any, picture: Picture) -> Any:
     if part.colour != "gray" or part.alpha or pixels.dtype.name in ("bool", "float16"):
         raise FileError("NIfTI output is for gray integers and floats. Write a .tif instead.")
     if part.axes:
-        pixels = part.ordered().pixels.T
-        if "Z" not in part.axes and set(part.axes) & set("TC"):
-            pixels = pixels[:, :, None]  # The third axis is always space.
+        pixels = _in_order(part.ordered())
 
     sizes = [picture.spacing.get(axis) for axis in "XYZ"]
     unit = "micron" if sizes[0] and sizes[0] < 0.01 and picture.affine is None else "mm"
     steps = [size / MILLIMETRES[unit] if size else 1 for size in sizes]
     affine = np.diag([*steps, 1]) if picture.affine is None else picture.affine
     image = kind(pixels, affine, dtype=pixels.dtype)
-    timed = "T" in picture.spacing and pixels.ndim == 4
+    timed = "T" in picture.spacing and pixels.ndim >= 4
     if timed:
-        image.header.set_zooms((*image.header.get_zooms()[:3], picture.spacing["T"]))
+        zooms = image.header.get_zooms()
+        image.header.set_zooms((*zooms[:3], picture.spacing["T"], *zooms[4:]))
     image.header.set_xyzt_units(unit if any(sizes) else None, "sec" if timed else None)
     return image
+
+
+def _in_order(part: Part) -> np.ndarray:
+    """The third axis is always space and the fourth time, so channels come fifth."""
+    pixels, axes = part.pixels.T, (part.axes or "")[::-1]
+    if not set(axes) & set("TC"):
+        return pixels
+    for place, letter in ((2, "Z"), (3, "T")):
+        if letter not in axes:
+            pixels, axes = pixels[..., None], axes + letter
+        pixels = np.moveaxis(pixels, axes.index(letter), place)
+        axes = axes[:place] + letter + axes[place:].replace(letter, "", 1)
+    return pixels

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ..arrays.names import letters_for
+from . import conventions
 from .picture import FileError, Unsuited
 from .stores import is_zarr
 
@@ -29,6 +30,7 @@ class Image(NamedTuple):
     levels: list[str]
     """Paths within the store, from the finest."""
     letters: str | None
+    is_ome: bool = False
 
 
 def local(path: Path) -> zarr.storage.LocalStore:
@@ -56,7 +58,8 @@ def images_in(root: zarr.Array | zarr.Group, path: Path, named: str | None) -> l
     import zarr
 
     if isinstance(root, zarr.Array):
-        return [Image([""], _letters_above(path) or _own_letters(root))]
+        above = _letters_above(path)
+        return [Image([""], above or _own_letters(root), bool(above))]
     with warnings.catch_warnings(action="ignore"):  # Of files beside the arrays, such as OME-XML.
         return _images_of_group(root, named)
 
@@ -76,11 +79,12 @@ def _images_of_group(root: zarr.Array | zarr.Group, named: str | None) -> list[I
     arrays = {
         name: item
         for name, item in root.members(max_depth=None)
-        if isinstance(item, zarr.Array) and item.ndim >= 2 and item.dtype.kind in "iuf"
+        if isinstance(item, zarr.Array) and item.ndim >= 2 and item.dtype.kind in "iufc"
     }
     if not arrays:
         raise Unsuited("it is a Zarr group that holds no image.")
-    name = named.strip("/") if named else next(iter(arrays)) if len(arrays) == 1 else ""
+    first, *rivals = conventions.pictures_among({name: arrays[name].attrs for name in arrays})
+    name = named.strip("/") if named else "" if rivals else first
     if name not in arrays:
         raise FileError(
             f"it is a Zarr group. Name one array with `dataset`: {', '.join(sorted(arrays)[:8])}."
@@ -94,7 +98,7 @@ def _multiscales(group: zarr.Group, prefix: str = "") -> Iterator[Image]:
         levels = [str(PurePosixPath(prefix, level["path"])) for level in image["datasets"]]
         if any(".." in level.split("/") or level.startswith("/") for level in levels):
             raise FileError("its metadata names an array outside it.")
-        yield Image(levels, _letters(image))
+        yield Image(levels, _letters(image), True)
     for name, child in group.groups():
         if name != "labels":
             yield from _multiscales(child, f"{prefix}{name}/")
@@ -129,6 +133,18 @@ def _letters_above(path: Path) -> str | None:
 def _own_letters(array: zarr.Array) -> str | None:
     names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
     return letters_for(names) if names else None
+
+
+def attributes_of(array: zarr.Array) -> dict[str, object]:
+    """In Zarr 2, xarray keeps `_FillValue` as the array's own fill value."""
+    is_xarrays = "_ARRAY_DIMENSIONS" in array.attrs and array.metadata.zarr_format == 2
+    is_marked = is_xarrays and array.fill_value is not None
+    return ({"_FillValue": array.fill_value} if is_marked else {}) | dict(array.attrs)
+
+
+def coding_of(array: zarr.Array, image: Image) -> conventions.Coding:
+    """OME's fill value is only its background, though version 0.3 has xarray's attribute."""
+    return conventions.coding_of({} if image.is_ome else attributes_of(array), array.dtype)
 
 
 def rebuild(old: list[zarr.Array], new: list[zarr.Array], changed: bool) -> None:

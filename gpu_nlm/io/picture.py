@@ -1,6 +1,7 @@
 """What a file holds, in terms that every format shares."""
 
 import math
+import re
 from collections.abc import Container
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -14,6 +15,16 @@ ORIENTATION = 274
 """The EXIF and TIFF tag."""
 
 MILLIMETRES = {"m": 1e3, "cm": 10.0, "mm": 1.0, "µm": 1e-3, "nm": 1e-6, "Å": 1e-7, "inch": 25.4}
+
+SECONDS = {"s": 1.0, "ms": 1e-3, "µs": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0}
+
+AUXILIARY = re.compile(
+    r"(?:^|[_. -])(?:ERRS?|ERRORS?|UNC|UNCERT\w*|SIGMA|RMS|I?VAR|VARIANCES?|INVVAR|STAT|W[GH]T|WMAP"
+    r"|WEIGHTS?|\w*DQ|QUAL\w*|FLAGS?|\w*MASK|MSK|BPM|CON|CTX|SAMP|TIME|EXP\w*|AREA|WAVE\w*|PSF"
+    r"|SEG\w*|D2IMARR|WCSDVARR)(?:$|[_. \d-])",
+    re.IGNORECASE,
+)
+"""Names of arrays that describe a picture: its errors, weights, flags and distortion."""
 
 METADATA = {
     "icc": "ICC profile",
@@ -34,6 +45,17 @@ class FileError(Exception):
 
 class Unsuited(FileError):
     """Nothing is wrong with the file, but it holds no image or needs an extra. Folders skip it."""
+
+
+class BadMember(FileError):
+    """One file of a set cannot be read. The others may do without it."""
+
+    def __init__(self, path: Path, reason: str) -> None:
+        super().__init__(path, reason)
+        self.path, self.reason = path, reason
+
+    def __str__(self) -> str:
+        return f"{self.path.name}: {self.reason}"
 
 
 class TooLarge(FileError):
@@ -142,6 +164,12 @@ class Picture:
     """What only a writer of the same format can use."""
     own: list[str] = field(default_factory=list)
     """What is lost without that, in the words of a note."""
+    contents: list[str] = field(default_factory=list)
+    """What else its file holds, as contents.py lists it."""
+    computed: str = ""
+    """What it is, if it was worked out and not measured. A folder's run then passes it over."""
+    quality: int | None = None
+    """From 1 to 100, if it is to be written with loss at that quality."""
     original: Path | None = None
     """Its file, for as long as the pixels are the same."""
     retyped: bool = False
@@ -159,7 +187,6 @@ class Picture:
         alpha: bool,
         cmyk: bool,
         many: bool,
-        premultiplied: bool = False,
     ) -> np.ndarray:
         """The pixels with axes (frame, y, x, sample), if such a format can hold them.
 
@@ -180,7 +207,6 @@ class Picture:
             "more than one page or frame": len(self.parts) > 1 or (len(pixels) > 1 and not many),
             f"{pixels.dtype.name} data": pixels.dtype.kind != "u" or depth > bits,
             "alpha": has_alpha and not alpha,
-            "premultiplied alpha": part.premultiplied and not premultiplied,
             "CMYK": part.colour == "cmyk" and not cmyk,
             f"{samples} bands": part.colour == "bands" or part.alpha > 1 or samples > 4,
         }
@@ -222,9 +248,10 @@ class Picture:
             has.pop("dpi", None)
         return [METADATA[name] for name, value in has.items() if value is not None and len(value)]
 
-    def note_losses(self, format: str, holds: str) -> None:
+    def beyond(self, holds: str) -> list[str]:
+        """What it has that another format, which `holds` just those, has no place for."""
         others = " ".join(name for name in METADATA if name not in holds.split())
-        self.note_lost(format, self.metadata_among(others) + self.own)
+        return self.metadata_among(others) + self.own
 
     def note_lost(self, format: str, lost: list[str]) -> None:
         if lost:

@@ -9,42 +9,30 @@ import numpy as np
 from PIL import Image, ImageSequence, PngImagePlugin
 
 from . import records
-from .picture import FileError, Part, Picture, check_size
+from .picture import Part, Picture, check_size
 
 QUALITY = 95
+"""Unless the user names one."""
+FULL_CHROMA = 90
+"""Under this quality, colours are stored at half the size."""
 ROWS = 256
 """Converted at once, as Pillow makes two copies on the way to NumPy."""
 
 XMP_KEY = "XML:com.adobe.xmp"
 PHOTOSHOP = b"Photoshop 3.0\0"
-KNOWN_SEGMENTS = (
-    b"JFIF",
-    b"Exif",
-    b"http://ns.adobe.com/xap",
-    b"ICC_PROFILE",
-    b"Adobe",
-    b"MPF",
-    PHOTOSHOP,
-)
 
 Image.MAX_IMAGE_PIXELS = None  # check_size takes its place.
 
 
 def read(path: Path, most_pixels: float) -> Picture:
     with Image.open(path, formats=["JPEG", "WEBP", "BMP", "PNG"]) as image:
-        notes, count = [], getattr(image, "n_frames", 1)
-        if image.format == "MPO":
-            notes.append(
-                f"its {count - 1} further images (previews, depth or gain maps) are left out"
-            )
-            count = 1
+        count = 1 if image.format == "MPO" else getattr(image, "n_frames", 1)
         check_size((count, *image.size), 1, most_pixels)
         mode = "CMYK" if image.mode == "CMYK" else "L" if image.mode in ("1", "L", "LA") else "RGB"
         mode += "A" if image.has_transparency_data else ""
         picture = Picture(
             {"MPO": "jpeg"}.get(image.format or "", (image.format or "").lower()),
             [],
-            notes=notes,
             **metadata(image),
         )
         picture.native = {"lossless": image.format != "WEBP" or not _is_lossy_webp(path)}
@@ -93,9 +81,6 @@ def _read_segments(image: Any, picture: Picture) -> None:
     picture.text = {"Comment": "\n".join(comments)} if comments else {}
     resources = [data for _, data in image.applist if data.startswith(PHOTOSHOP)]
     picture.iptc = b"".join(data.removeprefix(PHOTOSHOP) for data in resources) or None
-    unknown = [n for n, data in image.applist if n != "COM" and not data.startswith(KNOWN_SEGMENTS)]
-    if unknown:
-        picture.notes.append(f"its {', '.join(dict.fromkeys(unknown))} segments are left out")
 
 
 def _segments(marker: bytes, prefix: bytes, data: bytes) -> bytes:
@@ -105,18 +90,22 @@ def _segments(marker: bytes, prefix: bytes, data: bytes) -> bytes:
 
 def write_jpeg(picture: Picture, file: BinaryIO) -> None:
     frames = picture.frames("JPEG", bits=8, alpha=False, cmyk=True, many=False)
-    _check_sides("JPEG", frames, 65500)
     extra = _segments(b"\xff\xed", PHOTOSHOP, picture.iptc or b"")
     extra += _segments(b"\xff\xfe", b"", str(picture.record or "").encode())
     extra += _segments(b"\xff\xfe", b"", picture.text_as_lines().encode())
-    save(picture, frames, file, "JPEG", quality=QUALITY, subsampling="4:4:4", extra=extra)
+    save(picture, frames, file, "JPEG", extra=extra, **lossy(picture))
 
 
 def write_webp(picture: Picture, file: BinaryIO) -> None:
     frames = picture.frames("WebP", bits=8, alpha=True, cmyk=False, many=bool(picture.timing))
-    _check_sides("WebP", frames, 16383)
     lossless = picture.format != "webp" or picture.native["lossless"]
-    save(picture, frames, file, "WEBP", lossless=lossless, quality=QUALITY, exact=True)
+    how = {"lossless": lossless and not picture.quality, "quality": picture.quality or QUALITY}
+    save(picture, frames, file, "WEBP", exact=True, **how)
+
+
+def lossy(picture: Picture) -> dict[str, Any]:
+    quality = picture.quality or QUALITY
+    return {"quality": quality, "subsampling": "4:4:4" if quality >= FULL_CHROMA else "4:2:0"}
 
 
 def write_bmp(picture: Picture, file: BinaryIO) -> None:
@@ -153,11 +142,6 @@ def save(picture: Picture, frames: np.ndarray, file: BinaryIO, format: str, **op
     if rest:  # A GIF that names no loop plays once.
         options |= {"save_all": True, "append_images": rest, "loop": 1, **picture.timing}
     first.save(file, format, **options)
-
-
-def _check_sides(format: str, frames: np.ndarray, most: int) -> None:
-    if max(frames.shape[1:3]) > most:
-        raise FileError(f"{format} cannot hold a side of over {most} pixels. Write a .tif instead.")
 
 
 def _is_lossy_webp(path: Path) -> bool:

@@ -66,8 +66,6 @@ def read(path: Path, most_pixels: float) -> Picture:
             picture = Picture("png", [part], native=kept, **pillow.metadata(image))
     except (ValueError, OSError):  # Pillow has a limit on the size of text.
         picture = Picture("png", [part], native=kept, own=["metadata"])
-    if any(kind in (b"cICP", b"mDCV") for kind, _ in kept):
-        picture.own.append("colour primaries and transfer curve")
     return picture
 
 

@@ -219,7 +219,7 @@ def _dtype(name: str, value: Any) -> str:
         dtype = np.dtype(str(value).removeprefix("torch.") if of_torch else value)
     except TypeError:
         dtype = np.dtype(object)
-    if dtype.kind not in "iuf" or dtype.itemsize > 8:
+    if dtype.kind not in "iufc" or dtype.itemsize > (16 if dtype.kind == "c" else 8):
         raise TypeError(
             f"{name} must be a type of integer or float, such as 'float32', not {value!r}."
         )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import layout, samples
-from ..arrays.borrowing import borrow, device_of, held_as, is_masked
+from ..arrays.borrowing import borrow, device_of, held_as, holes_of, is_masked
 from ..arrays.kinds import Foreign
 from ..arrays.layout import Layout
 from ..arrays.memory import is_lazy, library_of, on_device, to_host
@@ -86,6 +86,8 @@ def borrow_call(
     mistakes.warn_of_list(image, axes)
     if options.dtype == "bfloat16" and not torch_of(image):
         raise TypeError("dtype bfloat16 is for PyTorch's tensors, as NumPy and CuPy lack it.")
+    if options.dtype in ("complex64", "complex128"):
+        raise TypeError(f"dtype={options.dtype} is for complex images, and this is {array.dtype}.")
     if len(options.models) not in (0, 1, items := len(arrays["image"])):
         raise ValueError(f"There are {len(options.models)} noise models, for {items} batch items.")
     if guide is not None:
@@ -95,7 +97,7 @@ def borrow_call(
         mask = layout.spread_over("mask", _beside("mask", mask, array, "biuf"), array.shape, axes)
         arrays["mask"] = _broadcast(mask, arrays["image"])
     if is_masked(image):
-        unmasked = axes.planar(~np.ma.getmaskarray(image))
+        unmasked = axes.planar(~holes_of(image))
         arrays["mask"] = np.logical_and(unmasked, arrays.get("mask", True))
     is_unread = False
     if options.sigma is not None and not isinstance(options.sigma, float):

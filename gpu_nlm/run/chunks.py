@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .. import backends
-from ..arrays.borrowing import device_of
+from ..arrays.borrowing import device_of, holes_of, is_masked
 from ..arrays.memory import library_of
 from ..backends.actions import WHOLE_IMAGE, Radii
 from ..backends.interface import Array, Backend
@@ -52,9 +52,10 @@ def lazily(call: Call) -> Outcome:
     halo = halo_for(call.request, measurements)
     # Dask takes a halo from the next chunk only, so no chunk may be smaller than it.
     depths = [0, 0, *(h if h < size else 0 for h, size in zip(halo, image.shape[2:], strict=True))]
-    chunks = [image.chunks[0], (image.shape[1],)] + [
+    items, _, *sides = (tuple(filter(None, sizes)) for sizes in image.chunks)  # None is empty.
+    chunks = [items, (image.shape[1],)] + [
         ensure_minimum_chunksize(h, sizes) if h < sum(sizes) else (sum(sizes),)
-        for h, sizes in zip(halo, image.chunks[2:], strict=True)
+        for h, sizes in zip(halo, sides, strict=True)
     ]
     grid = _Grid([list(itertools.accumulate(sizes, initial=0)) for sizes in chunks], depths)
 
@@ -67,8 +68,11 @@ def lazily(call: Call) -> Outcome:
     where = call.options.backend, call.options.threads or 1
     worker = _Worker(call.request, measurements, grid, tuple(arrays), call.dtype, *where)
     form = {"chunks": tuple(chunks), "dtype": call.dtype, "meta": image._meta.astype(call.dtype)}
-    result = da.map_blocks(worker.denoise, *arrays.values(), **form)
-    return Outcome(call.layout.unplanar(result, call.image.shape), measurements)
+    planes = da.map_blocks(worker.denoise, *arrays.values(), **form)
+    result = call.layout.unplanar(planes, call.image.shape)
+    if is_masked(call.original):
+        result = da.ma.masked_array(result, holes_of(call.original))
+    return Outcome(result, measurements)
 
 
 def halo_for(request: Request, measurements: Measurements) -> Radii:

@@ -45,6 +45,7 @@ def measure(call: Call, backend: Backend | None = None) -> Measurements:
     mistakes.warn_of_sigma(call, noise, spread)
     mistakes.warn_of_few_counts(call, noise, middle)
     scaled = scaling.choose(call, noise, middle, spread)
+    mistakes.warn_of_huge_integers(call, scaled.pedestal)
     return Measurements(noise, scaled, holes, _extent(call, noise))
 
 

@@ -74,5 +74,18 @@ def warn_of_few_counts(call: "Call", noise: np.ndarray, middle: np.ndarray | Non
         )
 
 
+def warn_of_huge_integers(call: "Call", pedestal: np.ndarray) -> None:
+    """Only those of NumPy are shifted first, as others would have to be waited for."""
+    if (
+        call.image.dtype.kind != "f"
+        and call.image.dtype.itemsize == 8
+        and abs(pedestal).max() > 2**53
+    ):
+        _warn(
+            f"These {call.image.dtype.name} values are over 2**53, where floats cannot tell them "
+            "apart, so noise may be left. Subtract their minimum first."
+        )
+
+
 def _warn(message: str) -> None:
     warnings.warn(message, stacklevel=callers_level())

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import borrowing, layout, names
+from ..arrays import borrowing, layout
 from ..arrays.kinds import Foreign
 from ..arrays.memory import is_lazy, library_of
 from ..backends.cuda import Cuda
@@ -16,7 +16,7 @@ from ..backends.interface import Array
 from ..noise.model import NoiseModel
 from ..plan.measurements import Measurements
 from ..plan.options import Options
-from . import execute, labels
+from . import execute
 from .call import Call, Outcome, borrow_call
 from .cuts import Cuts
 from .engine import Engine
@@ -74,9 +74,7 @@ class Video:
         self._cuts = Cuts()
 
     def add(self, original: Foreign) -> None:
-        if not self._added and self._options.time_axis is None:
-            self._options = labels.options_for(original, self._options)
-        if is_lazy(original := names.bare(original)):
+        if is_lazy(original):
             original = original.compute()
         with borrowing.callers_stream(original, self._options.sigma):
             frame = borrowing.borrow(original, f"frame {self._added}")

@@ -151,7 +151,7 @@ def test_a_gpu_decodes_where_it_can_and_software_gives_the_same(machine, tmp_pat
     from gpu_nlm.io.video import decoding
 
     source, asked = clips.make(tmp_path / "in.mp4", "libx264", sound="aac"), []
-    real_open, real_decoded = decoding._open, decoding._decoded
+    real_open, real_decoded = decoding.container_of, decoding._decoded
 
     def result(name):
         flags = "--sigma", 0, "--backend", "cuda", "--codec", "ffv1"
@@ -167,7 +167,7 @@ def test_a_gpu_decodes_where_it_can_and_software_gives_the_same(machine, tmp_pat
             yield frame.reformat(format="nv12") if asked else frame, packets
 
     in_software = result("a.mkv")  # The pretend GPU has no decoder.
-    monkeypatch.setattr(decoding, "_open", opened)
+    monkeypatch.setattr(decoding, "container_of", opened)
     monkeypatch.setattr(decoding, "_decoded", as_a_gpu_gives_them)
     np.testing.assert_equal(result("b.mkv"), in_software)
     np.testing.assert_equal(in_software[0], clips.planes_of(source))

@@ -92,4 +92,4 @@ def _one_part(path: Path, options: Options, max_megapixels: float) -> parts.Arra
         raise io.FileError(
             f"{path} is {'bilevel' if first.bilevel else 'several differing images'}."
         )
-    return parts.arrange(first, options, real=True)
+    return parts.arrange(first, options, in_real_units=True)

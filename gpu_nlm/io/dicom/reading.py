@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ..extras import need
-from ..picture import FileError, Part, Picture, Unsuited, check_size
+from ..picture import BadMember, FileError, Part, Picture, Unsuited, check_size
 from . import codecs
 
 if TYPE_CHECKING:
@@ -82,7 +82,10 @@ def read(path: Path, most_pixels: float) -> Picture:
 
 def read_set(paths: Sequence[Path], most_pixels: float) -> Picture:
     with warnings.catch_warnings(action="ignore"):  # Of values that bend the standard.
-        datasets = [_dataset(path) for path in paths]
+        datasets = []
+        for path in paths:
+            with _blaming(path, len(paths) > 1):
+                datasets.append(_dataset(path))
         first, slices = datasets[0], _slices(datasets)
         check_size((len(slices), first.Rows, first.Columns), 1, most_pixels)
         volumes = _as_volumes(slices)
@@ -105,6 +108,7 @@ def read_set(paths: Sequence[Path], most_pixels: float) -> Picture:
     picture = Picture("dicom", [_with_padding(part, first, slices, real)], own=["DICOM header"])
     picture.native = DicomStructure(datasets, slices, real, dtype)
     _place(picture, first, volumes[0] if volumes else slices[:1])
+    picture.computed = "a planned dose" if first.get("Modality") == "RTDOSE" else ""
     if first.PhotometricInterpretation == "MONOCHROME1":
         picture.own.append("inverted gray scale")
     return picture
@@ -112,6 +116,17 @@ def read_set(paths: Sequence[Path], most_pixels: float) -> Picture:
 
 def _pydicom() -> ModuleType:
     return need("pydicom", "dicom", "DICOM")
+
+
+@contextlib.contextmanager
+def _blaming(path: Path, is_member: bool) -> Iterator[None]:
+    """Names the file that an error is about, where there are several."""
+    try:
+        yield
+    except (FileError, OSError) as error:
+        if is_member and not isinstance(error, Unsuited):
+            raise BadMember(path, str(error)) from error
+        raise
 
 
 def _dataset(path: Path) -> Dataset:
@@ -160,7 +175,7 @@ def _slices(datasets: list[Dataset]) -> list[Slice]:
             cosines = _of_frame(
                 dataset, frame, "PlaneOrientationSequence", "ImageOrientationPatient"
             )
-            scale = float(slope or 1), float(intercept or 0)
+            scale = float(slope or dataset.get("DoseGridScaling") or 1), float(intercept or 0)
             slices.append(Slice(file, frame, scale, vector(position, 3), vector(cosines, 6)))
     return slices
 
@@ -199,15 +214,8 @@ def _planes(
         codecs.prepare(pydicom, dataset.file_meta.TransferSyntaxUID)
         frames = [place for key, place in places.items() if key[0] == file]
         for frame in range(len(frames)):
-            try:
-                plane = pydicom.pixels.pixel_array(dataset, index=frame)
-            except Exception as error:
-                reason = " ".join(str(error).split())
-                raise FileError(
-                    f"the pixels of {paths[file].name} cannot be read: {reason}"
-                ) from error
-            if dataset.PhotometricInterpretation == "PALETTE COLOR":
-                plane = pydicom.pixels.apply_color_lut(plane, dataset)[..., :3]
+            with _blaming(paths[file], len(paths) > 1):
+                plane = _plane(pydicom, dataset, frame)
             if pixels is None:
                 dtype = plane.dtype.newbyteorder("=")
                 wide = np.result_type(dtype, np.float32) if real else dtype
@@ -220,6 +228,19 @@ def _planes(
                 setattr(dataset, name, b"")
     assert pixels is not None
     return pixels, dtype
+
+
+def _plane(pydicom: ModuleType, dataset: Dataset, frame: int) -> np.ndarray:
+    try:
+        plane: np.ndarray = pydicom.pixels.pixel_array(dataset, index=frame)
+    except Exception as error:
+        raise FileError(f"its pixels cannot be read: {' '.join(str(error).split())}") from error
+    if dataset.PhotometricInterpretation != "PALETTE COLOR":
+        return plane
+    # The standard's kinds of image allow RGB only at 8 bits. Some palettes fill just the lower 8.
+    colours = pydicom.pixels.apply_color_lut(plane, dataset)[..., :3]
+    most = pydicom.pixels.apply_color_lut(np.arange(2**dataset.BitsStored), dataset).max()
+    return np.asarray(colours >> 8 if most > 255 else colours, np.uint8)
 
 
 def _with_padding(part: Part, dataset: Dataset, slices: list[Slice], real: bool) -> Part:
@@ -241,14 +262,19 @@ def _with_padding(part: Part, dataset: Dataset, slices: list[Slice], real: bool)
 def _place(picture: Picture, dataset: Dataset, volume: list[Slice]) -> None:
     """Give it its voxel size, and its affine in NIfTI's directions."""
     sizes = _of_frame(dataset, 0, "PixelMeasuresSequence", "PixelSpacing")
+    if milliseconds := dataset.get("FrameTime"):
+        picture.spacing["T"] = float(milliseconds) / 1000
     if np.size(sizes) != 2:
         return
-    picture.spacing = {"Y": float(sizes[0]), "X": float(sizes[1])}
+    picture.spacing |= {"Y": float(sizes[0]), "X": float(sizes[1])}
+    between = _between_frames(dataset)
+    if between and "Z" in (picture.parts[0].axes or ""):
+        picture.spacing["Z"] = abs(between)
     first, last = volume[0], volume[-1]
     if first.position is None or last.position is None or first.orientation is None:
         return
     along_row, along_column = first.orientation[:3], first.orientation[3:]
-    step = np.cross(along_row, along_column) * float(dataset.get("SliceThickness") or 1)
+    step = np.cross(along_row, along_column) * (between or 1)
     if len(volume) > 1:
         steps = np.diff(np.array([one.position for one in volume]), axis=0)
         step = steps.mean(0)
@@ -257,3 +283,12 @@ def _place(picture: Picture, dataset: Dataset, volume: list[Slice]) -> None:
             picture.own.append("uneven distances between slices")
     columns = [along_row * float(sizes[1]), along_column * float(sizes[0]), step, first.position]
     picture.affine = np.diag([-1, -1, 1, 1]) @ np.vstack([np.array(columns).T, [0, 0, 0, 1]])
+
+
+def _between_frames(dataset: Dataset) -> float:
+    """Along their normal, for frames that have no positions. 0 if the file does not say."""
+    if np.size(offsets := dataset.get("GridFrameOffsetVector")) > 1:
+        return float(np.diff(offsets).mean())
+    names = "SpacingBetweenSlices", "SliceThickness"
+    said = (_of_frame(dataset, 0, "PixelMeasuresSequence", name) for name in names)
+    return float(next(filter(None, said), 0))

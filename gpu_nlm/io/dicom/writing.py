@@ -31,6 +31,8 @@ STALE = (
     "MACParametersSequence",
 )
 PALETTE = range(0x00281101, 0x00281225)
+OF_GRAY = ("WindowCenter", "WindowWidth", "WindowCenterWidthExplanation", "VOILUTSequence")
+TEXTS = ("PN", "LO", "SH", "ST", "LT", "UT", "UC")
 LOSSY_SYNTAXES = ("1.2.840.10008.1.2.4.50", "1.2.840.10008.1.2.4.51", "1.2.840.10008.1.2.4.81")
 
 
@@ -50,6 +52,7 @@ def write(picture: Picture, file: BinaryIO) -> None:
         raise FileError("only DICOM can be written as DICOM, which needs a patient and a study.")
     with warnings.catch_warnings(action="ignore"):
         dataset = copy.deepcopy(picture.native.datasets[0])
+        _parse(pydicom, dataset)
         syntax = dataset.file_meta.TransferSyntaxUID
         name = next(name for name in PIXEL_DATA if name in dataset)
         data = _stored(picture, dataset)
@@ -59,6 +62,8 @@ def write(picture: Picture, file: BinaryIO) -> None:
         for stale in (*STALE, name):
             dataset.pop(stale, None)
         if picture.parts[0].colour == "rgb":
+            if (model := dataset.PhotometricInterpretation) != "RGB":
+                picture.notes.append(f"its colours were {model}, and are now RGB")
             _mark_rgb(dataset, picture.native.dtype)
         kind = {"PixelData": "OW" if picture.native.dtype.itemsize > 1 else "OB"}
         dataset.add_new(name, kind.get(name, "OF" if name == "FloatPixelData" else "OD"), data)
@@ -69,9 +74,31 @@ def write(picture: Picture, file: BinaryIO) -> None:
         if syntax in LOSSY_SYNTAXES:
             dataset.LossyImageCompression = "01"
         dataset.preamble = bytes(128)  # It may hold a TIFF header, whose offsets are now wrong.
-        for _ in dataset.iterall():  # This parses each, as some files misstate their encoding.
-            pass
         pydicom.dcmwrite(file, dataset, enforce_file_format=True)
+
+
+def _parse(pydicom: ModuleType, dataset: Dataset) -> None:
+    """Each element, as some files misstate their encoding. Text that is not in the character set
+    that the file names keeps its bytes."""
+    for raw in list(dataset.elements()):
+        element = dataset[raw.tag]
+        if element.VR == "SQ":
+            for item in element.value:
+                _parse(pydicom, item)
+        elif (
+            element.VR in TEXTS and isinstance(raw.value, bytes) and "\ufffd" in str(element.value)
+        ):
+            dataset[raw.tag] = pydicom.DataElement(raw.tag, element.VR, raw.value)
+
+
+def _extended(old: str | bytes | None, between: str, new: str, most: int) -> str | bytes:
+    """The old text is cut short if it must be."""
+    if not old:
+        return new[:most]
+    tail = (between + new)[: most // 2 if len(old) + len(between + new) > most else most]
+    if isinstance(old, bytes):
+        return old.rstrip()[: most - len(tail)] + tail.encode()
+    return old[: most - len(tail)] + tail
 
 
 def _planes(picture: Picture) -> np.ndarray:
@@ -105,6 +132,8 @@ def _stored(picture: Picture, dataset: Dataset) -> bytes:
 def _mark_rgb(dataset: Dataset, dtype: np.dtype) -> None:
     if dataset.PhotometricInterpretation == "PALETTE COLOR":
         del dataset[PALETTE.start : PALETTE.stop]
+        for name in OF_GRAY:
+            dataset.pop(name, None)
         dataset.BitsAllocated = dataset.BitsStored = 8 * dtype.itemsize
         dataset.HighBit = dataset.BitsStored - 1
     dataset.PhotometricInterpretation, dataset.SamplesPerPixel = "RGB", 3
@@ -116,14 +145,15 @@ def _mark_derived(pydicom: ModuleType, dataset: Dataset, record: Record, digest:
     source = pydicom.Dataset()
     source.ReferencedSOPClassUID = dataset.SOPClassUID
     source.ReferencedSOPInstanceUID = old = dataset.get("SOPInstanceUID") or ""
-    dataset.SourceImageSequence = [source]
-    dataset.DerivationDescription = record.brief[:1024]
+    dataset.SourceImageSequence = [*(dataset.get("SourceImageSequence") or []), source]
+    earlier = dataset.get("DerivationDescription")
+    dataset.DerivationDescription = _extended(earlier, "; ", record.brief, 1024)
 
     series = str(dataset.get("SeriesInstanceUID"))
     dataset.SeriesInstanceUID = pydicom.uid.generate_uid(entropy_srcs=[series, record.run])
     dataset.SOPInstanceUID = pydicom.uid.generate_uid(entropy_srcs=[old, record.run, digest])
     dataset.file_meta.MediaStorageSOPInstanceUID = dataset.SOPInstanceUID
-    dataset.SeriesDescription = f"{(dataset.get('SeriesDescription') or '')[:55]} denoised".strip()
+    dataset.SeriesDescription = _extended(dataset.get("SeriesDescription"), " ", "denoised", 64)
 
     def derived(values: Any) -> list[str]:
         rest = [] if not values or isinstance(values, str) else list(values)[1:]

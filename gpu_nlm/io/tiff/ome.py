@@ -4,9 +4,7 @@ import contextlib
 import re
 from xml.etree import ElementTree
 
-from ..picture import MILLIMETRES
-
-SECONDS = {"s": 1.0, "ms": 1e-3, "µs": 1e-6, "min": 60.0, "h": 3600.0}
+from ..picture import MILLIMETRES, SECONDS
 
 
 def spacing_in(xml: str) -> dict[str, float]:

@@ -10,12 +10,13 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import imagecodecs
 import numpy as np
 import tifffile
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, TiffPage, TiffPageSeries
 
 from ..picture import FileError, Part, Picture, check_size
-from . import ome
+from . import ome, scales
 from . import tags as tiff_tags
 from .tags import COPIED_TAGS
 
@@ -92,6 +93,7 @@ def read(path: Path, most_pixels: float, in_set: bool = False) -> Picture:
 
         structure = TiffStructure(tiff.byteorder, tiff.is_bigtiff, ordered)
         picture = Picture("tiff", _masked(parts), native=structure, notes=notes)
+        _set_scale(picture, levels[0].keyframe)
         tiff_tags.describe(picture, path, tiff, levels[0].keyframe)
         return picture
 
@@ -164,6 +166,19 @@ def _with_role(part: Part, page: TiffPage, main: TiffPage) -> Part:
     return replace(part, nodata=nodata, role="reduced-resolution copies" if reduced else None)
 
 
+def _set_scale(picture: Picture, main: TiffPage) -> None:
+    """Overviews have no tag of their own."""
+    found, first = scales.of_samples(main), picture.parts[0]
+    distinct = set(found[: len(found) - first.alpha]) if found else set()
+    if len(distinct) == 1:
+        (scale,) = distinct
+        picture.parts = [p if p.bilevel else replace(p, scale=scale) for p in picture.parts]
+    else:
+        what = "scale for each band" if found else "calibration curve"
+        picture.notes.append(f"its {what} is not applied, so `sigma` is in the stored units")
+        picture.own.append(what)
+
+
 def _masked(parts: list[Part]) -> list[Part]:
     """A mask serves the images of its size."""
     masks = {p.pixels.shape: p.pixels for p in parts if p.role == "mask" and p.axes == "YX"}
@@ -214,8 +229,8 @@ def _part(series: TiffPageSeries, keep_palette: bool) -> Part:
         # tifffile's own files may record a shape and no axes, but the page knows its samples.
         axes = re.sub("[YXS]", "Q", axes[: max(pixels.ndim - len(page.axes), 0)]) + page.axes
         pixels = pixels.reshape(pixels.shape[: len(axes) - len(page.axes)] + page.shape)
-    if pixels.dtype.kind == "c":
-        raise FileError("it holds complex numbers. Denoise their magnitude or their two parts.")
+    if page.compression == COMPRESSION.LERC and pixels.dtype.kind == "f":
+        _restore_nan(series, pixels)
     whole = page.bitspersample == 8 * pixels.itemsize or pixels.dtype.kind != "u"
     packed = max(np.atleast_1d(page.bitspersample))
     part = Part(pixels, axes, bits=None if whole else int(packed), bilevel=pixels.dtype == bool)
@@ -227,11 +242,14 @@ def _part(series: TiffPageSeries, keep_palette: bool) -> Part:
             raise FileError("a palette with a further sample is not supported. Convert it to RGBA.")
         return Part(_expanded(series, pixels), axes + "S", "rgb", bilevel=part.bilevel)
 
+    # Samples that the file does not call alpha are further bands, such as near infrared.
     extra = len(page.extrasamples)
-    part = replace(part, alpha=extra, premultiplied=EXTRASAMPLE.ASSOCALPHA in page.extrasamples)
+    bands = next((place for place, kind in enumerate(page.extrasamples) if kind), extra)
+    premultiplied = EXTRASAMPLE.ASSOCALPHA in page.extrasamples
+    part = replace(part, alpha=extra - bands, premultiplied=premultiplied)
     if page.photometric in (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.PALETTE):
-        if page.samplesperpixel > 1 and not any(page.extrasamples):
-            part = replace(part, colour="bands", alpha=0)
+        if page.samplesperpixel - part.alpha > 1:
+            part = replace(part, colour="bands")
         return inverted(part) if page.photometric == PHOTOMETRIC.MINISWHITE else part
     if page.photometric == PHOTOMETRIC.CFA and page.samplesperpixel == 1:
         if (pattern := tuple(page.tags.valueof(33421, (2, 2)))) != (2, 2):
@@ -239,12 +257,10 @@ def _part(series: TiffPageSeries, keep_palette: bool) -> Part:
                 f"its colour filter repeats every {pattern} pixels, and not every 2 x 2."
             )
         return replace(part, mosaic=True)
-    decoded_to_rgb = page.compression in (COMPRESSION.JPEG, COMPRESSION.OJPEG)
-    if page.photometric == PHOTOMETRIC.RGB or (
-        page.photometric == PHOTOMETRIC.YCBCR and decoded_to_rgb
-    ):
-        return replace(part, colour="rgb", alpha=page.samplesperpixel - 3)
-    if page.photometric == PHOTOMETRIC.SEPARATED and page.samplesperpixel - extra == 4:
+    if _is_rgb(page):
+        alpha = page.samplesperpixel - 3 - bands
+        return replace(part, colour="bands" if bands else "rgb", alpha=alpha)
+    if page.photometric == PHOTOMETRIC.SEPARATED and page.samplesperpixel - part.alpha == 4:
         return replace(part, colour="cmyk")
     if page.photometric in (PHOTOMETRIC.SEPARATED, PHOTOMETRIC.YCBCR, PHOTOMETRIC.ICCLAB):
         return replace(part, colour="bands")
@@ -252,6 +268,27 @@ def _part(series: TiffPageSeries, keep_palette: bool) -> Part:
         return replace(part, colour="bands" if page.samplesperpixel > 1 else "gray")
     name = getattr(page.photometric, "name", page.photometric)
     raise FileError(f"its colour model, {name}, is not supported. Convert it to RGB.")
+
+
+def _is_rgb(page: TiffPage) -> bool:
+    """Once it is decoded."""
+    is_jpeg = page.compression in (COMPRESSION.JPEG, COMPRESSION.OJPEG)
+    return page.photometric == PHOTOMETRIC.RGB or (
+        page.photometric == PHOTOMETRIC.YCBCR and is_jpeg
+    )
+
+
+def _restore_nan(series: Any, pixels: np.ndarray) -> None:
+    """LERC keeps NaN as a mask of its own, which tifffile does not ask for."""
+    key, handle = series.keyframe, series.parent.filehandle
+    for page, planes in zip(series.pages, pixels.reshape(-1, *key.shaped), strict=True):
+        for data, index in handle.read_segments(page.dataoffsets, page.databytecounts):
+            valid = imagecodecs.lerc_decode(data, masks=True)[1] if data else None
+            if valid is not None and not valid.all():
+                _, (sample, z, y, x, _), (_, tall, wide, _) = key.decode(None, index)
+                segment = planes[sample, z, y : y + tall, x : x + wide]
+                masks = np.moveaxis(valid.reshape(-1, *valid.shape[-2:]), 0, -1)
+                np.copyto(segment, np.nan, where=~masks[: len(segment), : segment.shape[1]])
 
 
 def _expanded(series: Any, indices: np.ndarray) -> np.ndarray:
@@ -294,14 +331,18 @@ def _runs(series: Any, index: int, part: Part) -> list[tuple[int, Run]]:
 def _options(page: TiffPage, part: Part) -> dict[str, Any]:
     """The arguments that make tifffile write a page like this one."""
     compression = page.compression if page.compression in LOSSLESS else COMPRESSION.ADOBE_DEFLATE
+    # GDAL also takes differences of floats as if they were integers, which tifffile will not.
+    predictor = page.predictor != 1 and part.pixels.dtype.kind in "iuf"
     options: dict[str, Any] = {
-        "photometric": PHOTOMETRIC.RGB if part.colour == "rgb" else page.photometric,
+        "photometric": PHOTOMETRIC.RGB
+        if part.colour == "rgb" or _is_rgb(page)
+        else page.photometric,
         "planarconfig": page.planarconfig if page.samplesperpixel > 1 else None,
         "extrasamples": page.extrasamples or None,
         # tifffile cannot compress samples that do not fill whole bytes.
         "bitspersample": part.bits,
         "compression": None if part.bits else compression,
-        "predictor": None if part.bits or compression == COMPRESSION.NONE else page.predictor,
+        "predictor": None if part.bits or compression == COMPRESSION.NONE else predictor,
         "tile": page.tile if page.is_tiled and not part.bits else None,
         "subfiletype": page.subfiletype,
         "software": page.software.encode() or False,

@@ -1,6 +1,7 @@
 """What a TIFF's tags say beyond its pixels."""
 
 import contextlib
+import re
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from PIL import Image
 from tifffile import TiffFile, TiffPage
 
-from ..picture import MILLIMETRES, ORIENTATION, Picture
+from ..picture import MILLIMETRES, ORIENTATION, SECONDS, Picture
 from . import ome
 
 DESCRIPTIVE_TAGS = {269, 271, 272, ORIENTATION, 306, 315, 316, 33432}
@@ -28,15 +29,22 @@ COPIED_TAGS |= {NODATA, HISTORY}
 
 EXIF_DIRECTORIES = (34665, 34853)
 
+_CODING = {*range(254, 267), 270, 273, *range(277, 285), 292, 293, 296, 305, 317, *range(320, 326)}
+_CODING |= {330, *range(332, 335), *range(338, 342), 347, *range(512, 533), 32997, 32998, 50674}
+"""Tags that say how the pixels are stored, and so are made anew."""
+
 IMAGEJ_UNITS = MILLIMETRES | dict.fromkeys(("um", "micron", "microns", "\\u00B5m"), 1e-3)
+IMAGEJ_TIMES = SECONDS | {"sec": 1.0, "msec": 1e-3, "us": 1e-6, "usec": 1e-6, "\\u00b5s": 1e-6}
+IMAGEJ_TIMES |= {"second": 1.0, "millisecond": 1e-3, "minute": 60.0, "hr": 3600.0, "hour": 3600.0}
 
 
 def describe(picture: Picture, path: Path, tiff: TiffFile, main: TiffPage) -> None:
     """Fill in the metadata, from the first page and from the one that holds the picture."""
     first = tiff.pages.first
     tags = {tag.code: tag for page in (first, main) for tag in page.tags}
-    known = COPIED_TAGS | set(EXIF_DIRECTORIES)
-    if private := [tag.name for code, tag in tags.items() if code > 32000 and code not in known]:
+    known = COPIED_TAGS | _CODING | set(EXIF_DIRECTORIES)
+    pages = first, main, *(series.keyframe for series in tiff.series)
+    if private := {tag.name: 0 for page in pages for tag in page.tags if tag.code not in known}:
         picture.notes.append(f"the private tags {', '.join(private)} are left out")
 
     picture.icc, picture.exif = first.iccprofile, _exif(path, first)
@@ -64,13 +72,17 @@ def describe(picture: Picture, path: Path, tiff: TiffFile, main: TiffPage) -> No
         "raw levels and colour filter": bool(_RAW & tags.keys()),
         "palette": main.photometric == 3 and picture.parts[0].colour != "rgb",
     }
-    picture.own = [name for name, present in has.items() if present]
+    picture.own += [name for name, present in has.items() if present]
 
 
 def nodata(page: TiffPage, dtype: np.dtype) -> tuple[float, float] | None:
     """GDAL's, which is a text. NaN needs no saying, as it never takes part."""
+    if dtype == np.int32 and re.search("PILATUS|EIGER", page.description, re.I):
+        return -2, -1  # This detector's bad pixels, and the gaps between its modules.
     text = str(page.tags.valueof(NODATA, "")).strip().replace(",", ".")
     with contextlib.suppress(ValueError, OverflowError):
+        if dtype.kind == "c":
+            return None
         if dtype.kind in "iu":
             whole = int(text) if text.lstrip("-").isdigit() else float(text)
             fits = whole == int(whole) and np.iinfo(dtype).min <= whole <= np.iinfo(dtype).max
@@ -84,9 +96,12 @@ def nodata(page: TiffPage, dtype: np.dtype) -> tuple[float, float] | None:
 
 
 def _imagej_spacing(said: dict[str, Any], page: TiffPage) -> dict[str, float]:
-    spacing = {"T": float(said["finterval"])} if said.get("finterval") else {}
+    name = str(said.get("tunit", "s")).lower()
+    seconds = IMAGEJ_TIMES.get(name) or IMAGEJ_TIMES.get(name.removesuffix("s"), 0)
+    spacing = {"T": step} if (step := float(said.get("finterval", 0)) * seconds) else {}
     if unit := IMAGEJ_UNITS.get(said.get("unit", "")):
-        spacing |= {axis: unit / n for axis, n in zip("XY", page.resolution, strict=True) if n}
+        units = unit, IMAGEJ_UNITS.get(said.get("yunit", ""), unit)
+        spacing |= {a: u / n for a, u, n in zip("XY", units, page.resolution, strict=True) if n}
         spacing["Z"] = abs(float(said.get("spacing", 1))) * IMAGEJ_UNITS.get(
             said.get("zunit", ""), unit
         )

@@ -12,6 +12,7 @@ from PIL import TiffImagePlugin
 
 from .. import effort, records
 from ..picture import ORIENTATION, Part, Picture, Record, guess_axes
+from . import scales
 from .reading import BUFFER, Run, TiffStructure, inverted
 from .tags import DESCRIPTIVE_TAGS, EXIF_DIRECTORIES, HISTORY, NODATA, PHOTOSHOP, XMP
 
@@ -24,13 +25,14 @@ PALETTE = tifffile.PHOTOMETRIC.PALETTE
 TEXT_TAGS = {"Title": 269, "Author": 315, "Copyright": 33432}
 """PNG's keys that have a tag of their own."""
 OME_TYPES = {"float32": "float", "float64": "double"}
+OME_TYPES |= {"complex64": "complex", "complex128": "double-complex"}
 UNITS = {"mm": 1.0, "um": 1e-3, "nm": 1e-6}
 
 
 def write(picture: Picture, file: BinaryIO) -> None:
     structure = picture.native if picture.format == "tiff" else _new_structure(picture)
     if picture.format == "tiff" and picture.retyped:
-        structure = _retyped(structure, picture.parts)
+        structure = _retyped(structure, picture.parts, picture.own)
     # tifffile packs 12-bit samples wrongly in a big-endian file.
     byteorder: Any = "<" if any(part.bits for part in picture.parts) else structure.byteorder
     uncompressed = sum(part.pixels.nbytes for part in picture.parts)
@@ -91,8 +93,11 @@ def _least_effort(page: np.ndarray, options: dict[str, Any]) -> dict[str, object
     return effort.least(rows, compress, quick, usual)
 
 
-def _retyped(structure: TiffStructure, parts: list[Part]) -> TiffStructure:
-    """Min-is-white and a palette that tints are for integers of the file's own depth."""
+def _retyped(structure: TiffStructure, parts: list[Part], own: list[str]) -> TiffStructure:
+    """Min-is-white and a palette that tints are for integers of the file's own depth.
+
+    The values are now the real ones, unless their scale is among what the file keeps as its `own`.
+    """
     runs = []
     for run in structure.runs:
         options, dtype = dict(run.options), parts[run.part].pixels.dtype.name
@@ -103,6 +108,10 @@ def _retyped(structure: TiffStructure, parts: list[Part]) -> TiffStructure:
         if nodata := parts[run.part].nodata:  # The old value may not fit the new type.
             value = (NODATA, 2, 0, str(max(nodata, key=abs)), True)
             options["extratags"] = [value if t[0] == NODATA else t for t in options["extratags"]]
+        if "scale for each band" not in own:
+            options["extratags"] = list(map(_unscaled, options["extratags"]))
+        if "description" in options and "calibration curve" not in own:
+            options["description"] = scales.removed_from(options["description"])
         if b"<OME" in (text := options.get("description", b"")):
             name = OME_TYPES.get(dtype, dtype).encode()
             text = re.sub(
@@ -111,6 +120,10 @@ def _retyped(structure: TiffStructure, parts: list[Part]) -> TiffStructure:
             options["description"] = re.sub(rb'\sSignificantBits="\d+"', b"", text)
         runs.append(replace(run, options=options))
     return replace(structure, runs=runs)
+
+
+def _unscaled(tag: Tag) -> Tag:
+    return (scales.GDAL, 2, 0, scales.removed_from(tag[3]), True) if tag[0] == scales.GDAL else tag
 
 
 def _new_structure(picture: Picture) -> TiffStructure:

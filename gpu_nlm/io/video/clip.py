@@ -83,6 +83,8 @@ class Clip:
     scan: str = "p"
     """As in Y4M: "p" for progressive, "t" or "b" for the field that is first, or "m" for mixed."""
     full_range: bool | None = None
+    siting: str | None = None
+    """Where its chroma samples lie, in FFmpeg's words, if that is not the usual "left"."""
     y4m_header: bytes | None = None
     source: Any = None
     """A `decoding.Source`, unless it is Y4M."""

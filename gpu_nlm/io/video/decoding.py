@@ -1,14 +1,11 @@
-"""Reads a video file through PyAV, after a quick pass that finds whether it is whole."""
+"""Reads a video file through PyAV."""
 
 import contextlib
 import itertools
-import re
-import threading
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
-from typing import Any
 
 import av
 from av.codec.hwaccel import HWAccel
@@ -16,41 +13,44 @@ from av.container import InputContainer
 from av.stream import Stream as AvStream
 from av.video import VideoFrame, VideoStream
 
-from ..picture import FileError, check_size
+from ..picture import FileError
 from . import pixels, traits
-from .clip import Clip, Frame
+from .clip import Clip, Frame, Samples
+from .survey import Survey, container_of, main_stream, surveyed
 from .y4m import USUAL_RATE
-
-DAMAGE = re.compile("prematurely|partial file|invalid as first byte|exceeds|Invalid length")
-"""What demuxers log, and only log, as they pass over what they cannot read."""
 
 EXACT = ("h264", "hevc", "vp9", "av1")
 """Their standards fix every decoded pixel."""
 GPU_FORMATS = ("yuv420p", "yuv420p10le")
+STEADY = (-0.5, 10)
+"""Seconds from one packet to the next. Any other step is a jump of a broadcast's clock."""
 
 Decoded = tuple[VideoFrame, list[av.Packet]]
 """A frame, with the other streams' packets up to the next, or up to the end."""
-
-_logging = threading.Lock()
+Note = Callable[[str], None]
 
 
 @dataclass(frozen=True)
 class Source:
     """What a writer needs of the file beside its frames."""
 
+    path: Path
     container: InputContainer
     stream: VideoStream
     first: VideoFrame
     """Frame, as it was decoded."""
-    opening: bytes
-    """The start of the stream, where an encoder lists its settings."""
+    survey: Survey
     even: bool
     """Whether the frames come at one rate."""
-    traits: dict[str, Any]
+    traits: traits.Traits
 
     @property
     def others(self) -> list[AvStream]:
         return [stream for stream in self.container.streams if stream is not self.stream]
+
+    @property
+    def is_quicktime(self) -> bool:
+        return self.container.format.name.startswith("mov")
 
     def beyond_y4m(self) -> list[str]:
         lost = [f"{stream.type} stream {stream.index}" for stream in self.others]
@@ -60,39 +60,57 @@ class Source:
 
 @contextlib.contextmanager
 def opened(path: Path, most_pixels: float, device: int | None) -> Iterator[Clip]:
-    with _refusing():
-        times, opening = _survey(path, most_pixels)
-        container = _open(path, most_pixels)
+    notes: list[str] = []
+
+    def note(text: str) -> None:
+        if text not in notes:
+            notes.append(text)
+
+    def started(accelerator: HWAccel | None = None) -> tuple[VideoStream, Iterator[Decoded]]:
+        container = stack.enter_context(container_of(path, most_pixels, accelerator))
+        stream = main_stream(container)
+        decoded = _decoded(container, stream, survey, note)
+        return stream, stack.enter_context(contextlib.closing(decoded))
+
     with contextlib.ExitStack() as stack:
-        stream = _main_stream(stack.enter_context(container))
-        decoded = stack.enter_context(contextlib.closing(_decoded(container, stream)))
-        start = next(decoded, None)
-        if start is None:
+        with _refusing():
+            survey = surveyed(path, most_pixels)
+            stream, decoded = started()
+        if (start := next(decoded, None)) is None:
             raise FileError("it is truncated or corrupt: it holds no frame.")
         first = start[0]
         if device is not None and _suits_a_gpu(stream, first):
-            on_gpu = _on_gpu(stack, path, most_pixels, device, first.format.name)
-            if on_gpu is not None:
-                container, stream, start, decoded = on_gpu
+            # If that fails in any way, the software's frames go on.
+            with contextlib.suppress(av.FFmpegError, FileError, RuntimeError, ValueError):
+                again, own = started(HWAccel("cuda", str(device), allow_software_fallback=False))
+                planar = ((frame.reformat(format=first.format.name), more) for frame, more in own)
+                if there := next(planar, None):
+                    stream, start, decoded = again, there, planar
         if (samples := pixels.samples_of(first.format)) is None:
             raise FileError(f"its pixel format, {first.format.name}, is not supported.")
-        rate = stream.guessed_rate or stream.average_rate or USUAL_RATE
-        found = traits.of(container, stream, first)
+        container, rate = stream.container, stream.guessed_rate or stream.average_rate or USUAL_RATE
+        assert isinstance(container, InputContainer)
+        assert stream.time_base
+        found, even = traits.of(container, stream, first), survey.is_even(rate * stream.time_base)
         clip = Clip(
             iter(()),
             first.height,
             first.width,
             samples,
             rate,
-            len(times),
+            sum(not stamp.is_hidden for stamp in survey.stamps),
             found.get("aspect ratio"),
             found.get("field order", "p"),
             {pixels.FULL: True, pixels.LIMITED: False}.get(first.color_range),
-            source=Source(container, stream, first, opening, _is_even(times, rate), found),
+            found.get("chroma siting"),
+            source=Source(path, container, stream, first, survey, even, found),
+            notes=notes,
         )
         if first.format.has_palette:
-            clip.note("its palette is expanded")
-        clip.frames = _frames(itertools.chain([start], decoded), clip)
+            note("its palette is expanded")
+        if survey.before_key or (first.key_frame and any(not s.is_hidden for s in survey.leading)):
+            note("it starts with frames that need earlier ones, and those are left out")
+        clip.frames = _frames(itertools.chain([start], decoded), clip, samples)
         yield clip
 
 
@@ -100,36 +118,6 @@ def _suits_a_gpu(stream: VideoStream, first: VideoFrame) -> bool:
     """Where its decoder gives the very same pixels, and the frames carry nothing else."""
     is_plain = not (first.interlaced_frame or stream.metadata.get("alpha_mode"))
     return is_plain and stream.codec.canonical_name in EXACT and first.format.name in GPU_FORMATS
-
-
-def _on_gpu(
-    stack: contextlib.ExitStack, path: Path, most_pixels: float, device: int, format: str
-) -> tuple[InputContainer, VideoStream, Decoded, Generator[Decoded, None, None]] | None:
-    """The file opened again, with its first frame and the rest. None if that fails in any way."""
-    with contextlib.suppress(av.FFmpegError, FileError, RuntimeError, ValueError, StopIteration):
-        accelerator = HWAccel("cuda", str(device), allow_software_fallback=False)
-        container = stack.enter_context(_open(path, most_pixels, accelerator))
-        stream = _main_stream(container)
-        decoded = stack.enter_context(contextlib.closing(_decoded(container, stream)))
-        planar = ((frame.reformat(format=format), packets) for frame, packets in decoded)
-        return container, stream, next(planar), planar
-    return None
-
-
-def _open(path: Path, most_pixels: float, accelerator: HWAccel | None = None) -> InputContainer:
-    # Opening decodes a frame. A playlist could name other hosts.
-    options = {"max_pixels": str(int(min(most_pixels, 2**31 - 1))), "protocol_whitelist": "file"}
-    return av.open(f"file:{path}", options=options, metadata_errors="replace", hwaccel=accelerator)
-
-
-def _main_stream(container: InputContainer) -> VideoStream:
-    cover = av.stream.Disposition.attached_pic
-    streams = [stream for stream in container.streams.video if not stream.disposition & cover]
-    if not streams:
-        raise FileError("it holds no video.")
-    if streams[0].codec_context is None:
-        raise FileError("PyAV has no decoder for its video.")
-    return streams[0]
 
 
 @contextlib.contextmanager
@@ -140,80 +128,62 @@ def _refusing(where: str = "") -> Iterator[None]:
         raise FileError(f"it is truncated or corrupt{where} ({error.strerror}).") from error
 
 
-def _survey(path: Path, most_pixels: float) -> tuple[list[Fraction | None], bytes]:
-    """The time of each frame, and the first bytes of the stream. Nothing is decoded."""
-    times: list[Fraction | None] = []
-    opening, end = b"", 0
-    with _logged() as log, _open(path, most_pixels) as container:
-        for _, _, message in log:  # The decoder forgets a size that it has refused.
-            if size := re.search(r"Picture size (\d+)x(\d+)", message):
-                check_size((int(size[1]), int(size[2])), 1, most_pixels)
-        stream = _main_stream(container)
-        check_size((stream.height, stream.width), 1, most_pixels)
-        for packet in container.demux():
-            if packet.is_corrupt:
-                raise FileError(f"it is truncated or corrupt after frame {len(times)}.")
-            if packet.stream is stream and packet.size:
-                opening = opening or (stream.codec_context.extradata or b"") + bytes(packet)[:8192]
-                end = (packet.dts or 0) + max(packet.duration or 1, 1)
-                times.append(None if packet.pts is None else packet.pts * packet.time_base)
-        # An AVI counts the empty frames that stand for pauses, so its count is a length.
-        cut = container.format.name == "avi" and end + 2 < stream.frames < 2**30
-        complaint = next((message for _, _, message in log if DAMAGE.search(message)), None)
-        if cut or complaint:
-            reason = complaint.strip() if complaint else f"{end} of {stream.frames} frames"
-            raise FileError(f"it is truncated or corrupt ({reason}).")
-    return times, opening
-
-
-@contextlib.contextmanager
-def _logged() -> Iterator[list[tuple[int, str, str]]]:
-    """FFmpeg has one log for the whole process, so one file at a time has it."""
-    with _logging:
-        level = av.logging.get_level()
-        av.logging.set_level(av.logging.ERROR)
-        av.logging.set_skip_repeated(False)
-        try:
-            with av.logging.Capture() as log:
-                yield log
-        finally:
-            av.logging.set_level(level)
-
-
-def _is_even(times: list[Fraction | None], rate: Fraction) -> bool:
-    known = sorted(time for time in times if time is not None)
-    return all(abs((time - known[0]) * rate - number) < 0.5 for number, time in enumerate(known))
-
-
-def _decoded(container: InputContainer, stream: VideoStream) -> Generator[Decoded, None, None]:
+def _decoded(
+    container: InputContainer, stream: VideoStream, survey: Survey, note: Note
+) -> Generator[Decoded, None, None]:
     decoder = stream.codec_context
     if {key.lower(): value for key, value in stream.metadata.items()}.get("alpha_mode") == "1":
         # FFmpeg's own decoders would pass over the alpha.
         with_alpha = {"vp8": "libvpx", "vp9": "libvpx-vp9"}.get(stream.codec.name)
         decoder = av.CodecContext.create(with_alpha, "r") if with_alpha else decoder
     decoder.thread_type = "AUTO"
-    decoder.options = {"err_detect": "crccheck+explode"}  # Rather than conceal damage.
+    if not (survey.is_broadcast or survey.before_key or survey.leading):
+        # Where a recording was cut, this would refuse its ends. Frames still say if they are bad.
+        decoder.options = {"err_detect": "crccheck+explode"}
+    packets = _steady(container.demux(), note) if survey.is_broadcast else container.demux()
     try:
-        yield from _with_packets(container, stream, decoder)
+        yield from _with_packets(packets, stream, decoder, survey, note)
     finally:
         # Its threads must be idle when it is freed: one that logs an error needs the GIL.
         if decoder.is_open:
             decoder.flush_buffers()
 
 
+def _steady(packets: Iterator[av.Packet], note: Note) -> Iterator[av.Packet]:
+    """Where recordings were joined, the later one's clock is set to follow the earlier."""
+    shift, due = Fraction(0), dict[int, Fraction]()
+    for packet in packets:
+        if packet.dts is not None and packet.stream.type in ("video", "audio"):
+            time = packet.dts * packet.time_base + shift
+            step = time - due.get(packet.stream.index, time)
+            if not STEADY[0] < step < STEADY[1]:
+                note("its clock jumps, so the parts are timed one after the other")
+                shift, time = shift - step, time - step
+            due[packet.stream.index] = time + (packet.duration or 0) * packet.time_base
+        pixels.delay(packet, shift)
+        yield packet
+
+
 def _with_packets(
-    container: InputContainer, stream: VideoStream, decoder: av.CodecContext
+    demuxed: Iterator[av.Packet],
+    stream: VideoStream,
+    decoder: av.CodecContext,
+    survey: Survey,
+    note: Note,
 ) -> Iterator[Decoded]:
-    held, packets, count = None, [], 0
-    demuxed = container.demux()
+    held, packets, count, read, before_key = None, [], 0, 0, survey.before_key
     while True:
         with _refusing(f" near frame {count}"):
             if (packet := next(demuxed, None)) is None:
                 break
-            frames = decoder.decode(packet) if packet.stream is stream else []
+            read += packet.stream is stream
+            frames = decoder.decode(packet) if packet.stream is stream and read > before_key else []
         if packet.stream is not stream and packet.size:
             packets.append(packet)
         for frame in frames:
+            if frame.is_corrupt and survey.is_broadcast and read >= len(survey.stamps):
+                note("it ends within a frame, which is left out")
+                continue
             if frame.is_corrupt:
                 raise FileError(f"it is corrupt at frame {count}.")
             if held is not None:
@@ -224,16 +194,20 @@ def _with_packets(
         yield held, packets
 
 
-def _frames(decoded: Iterator[Decoded], clip: Clip) -> Iterator[Frame]:
+def _frames(decoded: Iterator[Decoded], clip: Clip, samples: Samples) -> Iterator[Frame]:
     """A raw stream has no time stamps, and an AVI has only those of decoding."""
-    time_base = clip.source.stream.time_base
+    source = clip.source
+    time_base = source.stream.time_base
     step = max(round(1 / (clip.rate * time_base)), 1)
-    counted = clip.source.container.format.name == "avi" and clip.source.stream.has_b_frames
+    counted = source.container.format.name == "avi" and source.stream.has_b_frames
+    stored = (stamp.dts for stamp in source.survey.stamps[source.survey.before_key :])
     last = None
     for frame, packets in decoded:
-        if counted or frame.pts is None:
+        if counted:
+            frame.pts, frame.duration = next(stored, None), step
+        if frame.pts is None:
             frame.pts, frame.duration = 0 if last is None else last + step, step
         frame.time_base, last = time_base, frame.pts
-        ready = pixels.planar(frame, clip)
+        ready = pixels.planar(frame, clip, samples)
         ready.packets = packets
         yield ready

@@ -1,13 +1,14 @@
 """Chooses an encoder and its settings, so that encoding adds no loss that can be seen."""
 
+import io
 import os
 import re
 from collections.abc import Iterator
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import av
-from av import Codec
+from av import Codec, VideoFrame
 from av.video.codeccontext import VideoCodecContext
 
 from ..picture import FileError
@@ -25,6 +26,10 @@ OF_THE_SAME_KIND = {
     "mpeg4": ("mpeg4",),
 }
 GENERAL = ("libx264", "libx264rgb", "libx265", "libvpx-vp9", "libsvtav1", "ffv1")
+OF_THE_CONTAINER = {"mxf": "mpeg2video", "vob": "mpeg2video", "asf": "wmv2"}
+"""What its players expect."""
+ALSO_HELD = {"mpegts": {"h264", "hevc"}, "mxf": {"h264", "prores", "dnxhd"}, "vob": {"h264"}}
+"""Codecs that these muxers take, and do not list."""
 
 CRF = {
     "libx264": 16,
@@ -34,6 +39,8 @@ CRF = {
     "libvpx-vp9": 15,
     "libsvtav1": 18,
 }
+BT709, BT601 = 1, 5
+"""FFmpeg's numbers."""
 HARDWARE_QUALITY = 18
 FINEST_QUANTISER = 2
 
@@ -71,20 +78,25 @@ class Choice(NamedTuple):
         return self.encoder + (" lossless" if self.lossless else quality)
 
 
-def choose(clip: Clip, encoding: Encoding, held: set[str], muxer: str) -> Choice:
-    """The first that holds the clip's samples and starts. `held` are the container's codecs."""
+def choose(clip: Clip, encoding: Encoding, muxer: str) -> Choice:
+    """The first that holds the clip's samples and starts."""
+    with av.open(io.BytesIO(), "w", format=muxer) as container:
+        held = container.supported_codecs | ALSO_HELD.get(muxer, set())
     os.environ.setdefault("SVT_LOG", "0")  # It would print its settings.
     lossless = encoding.crf is None and _is_lossless(clip)
     names = [encoding.codec] if encoding.codec else _candidates(clip, lossless, muxer)
     reason = f"no encoder that fits {muxer} is installed"
-    for converting in (False, True):
+    # Where `dtype` has asked for 16 bits, an encoder with loss gives as many as it can.
+    deepened = clip.source and pixels.samples_of(clip.source.first.format) != clip.samples
+    for converting in (True,) if deepened and not lossless else (False, True):
         for codec in _codecs(names, held, muxer, named=bool(encoding.codec)):
             exact = lossless and (codec.name in LOSSLESS or not codec.lossy)
             unfit = lossless != exact or (encoding.crf is not None and codec.name not in CRF)
             format = _format(codec, clip, converting)
             if format is None or (unfit and not encoding.codec):
                 continue
-            choice = Choice(codec.name, format, _options(codec, clip, encoding.crf, exact), exact)
+            options = _options(codec, clip, encoding.crf, exact, muxer)
+            choice = Choice(codec.name, format, options, exact)
             try:
                 trial = av.CodecContext.create(codec, "w")
                 configure(trial, choice, clip, 1 / clip.rate)
@@ -97,7 +109,7 @@ def choose(clip: Clip, encoding: Encoding, held: set[str], muxer: str) -> Choice
                     f"{muxer} cannot hold {clip.samples.name} without loss. "
                     "Write a .mkv, or allow loss with `crf`."
                 )
-            if converting:
+            if pixels.samples_of(av.VideoFormat(format)) != clip.samples:
                 clip.note(f"{codec.name} cannot hold {clip.samples.name}, so it became {format}")
             if lossless and not exact:
                 clip.note(f"it is lossless, but {codec.name} is not")
@@ -114,24 +126,49 @@ def configure(context: VideoCodecContext, choice: Choice, clip: Clip, time_base:
     context.thread_type, context.bit_rate = "AUTO", 0
     if clip.aspect:
         context.sample_aspect_ratio = clip.aspect
-    if clip.full_range is not None:
-        context.color_range = pixels.FULL if clip.full_range else pixels.LIMITED
+    if (span := _range_of(clip, choice)) is not None:
+        context.color_range = span
+    if clip.siting:
+        context.options["chroma_sample_location"] = clip.siting
     if clip.source:
         for name in ("color_primaries", "color_trc", "colorspace"):
             setattr(context, name, getattr(clip.source.first, name))
     if clip.samples.model == "rgb" and not av.VideoFormat(choice.format).is_rgb:
-        context.colorspace, context.color_range = 1, pixels.LIMITED  # BT.709.
+        context.colorspace = BT601 if choice.encoder == "mjpeg" else BT709
     context.field_order = pixels.FIELD_ORDERS[clip.scan]
     if clip.scan != "p" and choice.encoder in TAKE_FIELDS:
         flags = av.codec.context.Flags
         context.flags |= flags.interlaced_dct | flags.interlaced_me
 
 
+def converted(picture: VideoFrame, choice: Choice, clip: Clip) -> VideoFrame:
+    """To the encoder's format and range."""
+    span, own = _range_of(clip, choice), _range_of(clip, None) or pixels.LIMITED
+    if clip.samples.model == "rgb" and not av.VideoFormat(choice.format).is_rgb:
+        matrix = "ITU601" if choice.encoder == "mjpeg" else "ITU709"
+        return picture.reformat(format=choice.format, dst_colorspace=matrix, dst_color_range=span)
+    if span is None or (picture.format.name, own) == (choice.format, span):
+        return picture
+    return picture.reformat(format=choice.format, src_color_range=own, dst_color_range=span)
+
+
+def _range_of(clip: Clip, choice: Choice | None) -> int | None:
+    """As it is encoded, or as it was read. Gray is full unless it says otherwise, and JPEG is."""
+    if choice and choice.encoder == "mjpeg":
+        return pixels.FULL
+    if choice and clip.samples.model == "rgb" and not av.VideoFormat(choice.format).is_rgb:
+        return pixels.LIMITED
+    if clip.full_range is None:
+        return pixels.FULL if clip.samples.model == "gray" else None
+    return pixels.FULL if clip.full_range else pixels.LIMITED
+
+
 def _candidates(clip: Clip, lossless: bool, muxer: str) -> list[str]:
     kind = clip.source.stream.codec.canonical_name if clip.source else ""
     own = OF_THE_SAME_KIND.get(kind, (kind,) if lossless and kind not in ("", "rawvideo") else ())
     archival = ("ffv1",) if lossless and muxer in ("matroska", "avi") else ()
-    return list(dict.fromkeys([*own, *archival, *GENERAL]))
+    usual = [OF_THE_CONTAINER[muxer]] if muxer in OF_THE_CONTAINER else []
+    return list(dict.fromkeys([*own, *archival, *usual, *GENERAL]))
 
 
 def _codecs(names: list[str], held: set[str], muxer: str, named: bool) -> Iterator[Codec]:
@@ -152,7 +189,8 @@ def _codecs(names: list[str], held: set[str], muxer: str, named: bool) -> Iterat
 
 
 def _format(codec: Codec, clip: Clip, converting: bool) -> str | None:
-    own = clip.source.first.format.name if clip.source else clip.samples.name
+    is_as_read = clip.source and pixels.samples_of(clip.source.first.format) == clip.samples
+    own = clip.source.first.format.name if is_as_read else clip.samples.name
     formats = codec.video_formats or [av.VideoFormat(own)]
     if converting:
         usable = [format for format in formats if pixels.samples_of(format)]
@@ -167,7 +205,7 @@ def _format(codec: Codec, clip: Clip, converting: bool) -> str | None:
 def _is_lossless(clip: Clip) -> bool:
     if clip.source is None:
         return True
-    codec, opening = clip.source.stream.codec, clip.source.opening
+    codec, opening = clip.source.stream.codec, clip.source.survey.opening
     if codec.canonical_name == "h264":
         return bool(re.search(rb"rc=cqp.* qp=0\b", opening))
     if codec.canonical_name == "hevc":
@@ -206,10 +244,14 @@ def _is_lossless_vp9(frame: bytes) -> bool:
     return take(8 + 3) == 0
 
 
-def _options(codec: Codec, clip: Clip, crf: float | None, lossless: bool) -> dict[str, str]:
+def _options(
+    codec: Codec, clip: Clip, crf: float | None, lossless: bool, muxer: str
+) -> dict[str, str]:
     quality = LOSSLESS.get(codec.name, {}) if lossless else _quality(codec, clip, crf)
     options = dict(ALWAYS.get(codec.name, {}))
-    for more in (quality, _hdr(codec.name, clip.source.traits if clip.source else {})):
+    # Players of a broadcast take the rate from the stream, where x264 would put the time base.
+    rate = {"x264-params": "force-cfr=1"} if codec.name == "libx264" and muxer in ALSO_HELD else {}
+    for more in (quality, rate, _hdr(codec.name, clip.source.traits if clip.source else {})):
         for key, value in more.items():
             options[key] = f"{options[key]}:{value}" if key in options else value
     return options
@@ -237,7 +279,7 @@ def _quality(codec: Codec, clip: Clip, crf: float | None) -> dict[str, str]:
     return {}
 
 
-def _hdr(encoder: str, said: dict[str, Any]) -> dict[str, str]:
+def _hdr(encoder: str, said: traits.Traits) -> dict[str, str]:
     """Each encoder takes these tags in a text of its own."""
     names = {
         "libx264": ("x264-params", "mastering-display", "cll"),

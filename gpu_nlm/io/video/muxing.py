@@ -2,42 +2,53 @@
 
 import contextlib
 import io
-import math
 import struct
 from collections.abc import Callable, Iterator
 from fractions import Fraction
-from typing import Any, BinaryIO, cast
+from typing import BinaryIO, NamedTuple, cast
 
 import av
-from av import Packet
 from av.container import OutputContainer
 from av.stream import Stream as AvStream
 from av.video import VideoFrame
 
 from .. import records
 from ..picture import FileError
-from . import encoders, matroska, pixels, traits
+from . import copying, encoders, matroska, pixels, quicktime, traits
 from .clip import Clip, Encoding, Frame
+from .survey import main_stream
 
 MP4_TAGS = {"title", "artist", "album", "album_artist", "date", "comment", "genre", "copyright"}
 MP4_TAGS |= {"composer", "description", "creation_time", "location", "location-eng"}
 """Those that players look for in their usual place. Any others need another form for all."""
+COUNTING = ("avi", "h264", "hevc", "mxf")
+"""Muxers that number the frames, and keep no time stamps."""
+
+
+class Target(NamedTuple):
+    muxer: str
+    options: dict[str, str]
+    choice: encoders.Choice
+
+    def opened(self, file: object) -> OutputContainer:
+        return av.open(file, "w", format=self.muxer, container_options=dict(self.options))
 
 
 @contextlib.contextmanager
 def writing(
     clip: Clip, file: BinaryIO, muxer: str, encoding: Encoding
 ) -> Iterator[Callable[[Frame], None]]:
-    options = {}
-    if (
-        clip.source
-        and muxer in ("mp4", "mov")
-        and set(traits.tags(clip.source.container)) - MP4_TAGS
-    ):
+    """`muxer` may have options after it, as in "mpegts mpegts_m2ts_mode=1"."""
+    muxer, *settings = muxer.split()
+    options = dict(setting.split("=") for setting in settings)
+    if muxer in quicktime.MUXERS and _needs_keyed_tags(clip):
         options["movflags"] = "use_metadata_tags"
-    container = av.open(_Quiet(file), "w", format=muxer, container_options=options)
+    target = Target(muxer, options, encoders.choose(clip, encoding, muxer))
+    clip.encoded_as = str(target.choice)
+    container = target.opened(_Quiet(file))
     try:
-        writer = Writer(clip, container, muxer, encoding)
+        others = _held_streams(clip, target)
+        writer = Writer(clip, container, target, others)
         yield writer.write
         writer.finish()
     except BaseException as error:
@@ -50,7 +61,10 @@ def writing(
         shape = clip.aspect * clip.width / clip.height
         times = -(-clip.height // shape.denominator)
         matroska.set_display_size(file, shape.numerator * times, shape.denominator * times)
-    _name_losses(clip, file, muxer)
+    if clip.source and clip.source.is_quicktime and muxer in quicktime.MUXERS:
+        with clip.source.path.open("rb") as original:
+            quicktime.carry_over(original, file)
+    _name_losses(clip, file, muxer, others)
 
 
 class _Quiet:
@@ -76,28 +90,36 @@ class _Quiet:
             raise
 
 
+def _needs_keyed_tags(clip: Clip) -> bool:
+    if clip.source and clip.source.is_quicktime:  # All its other tags are carried over as boxes.
+        with clip.source.path.open("rb") as original:
+            return quicktime.has_keyed_tags(original)
+    return bool(clip.source and set(traits.tags(clip.source.container)) - MP4_TAGS)
+
+
 def _needs_display_size(clip: Clip, muxer: str) -> bool:
     return muxer in ("matroska", "webm") and clip.aspect not in (None, 1)
 
 
 class Writer:
     def __init__(
-        self, clip: Clip, container: OutputContainer, muxer: str, encoding: Encoding
+        self, clip: Clip, container: OutputContainer, target: Target, others: list[AvStream]
     ) -> None:
-        self._clip, self._container, self._muxer = clip, container, muxer
-        self._choice = encoders.choose(clip, encoding, container.supported_codecs, muxer)
-        clip.encoded_as = str(self._choice)
-        self._copies: dict[int, Any] = {}
-        self._times: dict[int, int] = {}
+        self._clip, self._container = clip, container
+        self._muxer, self._choice, source = target.muxer, target.choice, clip.source
         self._durations: dict[int | None, int | None] = {}
         self._last: int | None = None
-        self._count = 0
-        source = clip.source
-        for stream in source.container.streams if source else [None]:
-            if stream is None or stream is source.stream:
-                self._add_video()
-            else:
-                self._add_copy(stream)
+        self._count, self._origin = 0, Fraction(0)
+        if source and source.survey.is_broadcast and self._muxer != "mpegts":
+            self._origin = Fraction(source.container.start_time or 0, av.time_base)
+        self._copier = copying.Copier(container, self._muxer, self._origin)
+        # The streams keep their order, but in MXF the video has to be the first.
+        earlier = [s for s in others if s.index < source.stream.index and self._muxer != "mxf"]
+        for stream in earlier:
+            self._copier.add(stream, source)
+        self._add_video()
+        for stream in others[len(earlier) :]:
+            self._copier.add(stream, source)
         if source:
             container.metadata.update(traits.tags(source.container))
             container.set_chapters(source.container.chapters())
@@ -110,14 +132,27 @@ class Writer:
         self._count += 1
         self._stamp(picture)
         picture.pict_type = av.video.frame.PictureType.NONE  # The encoder chooses anew.
-        if clip.samples.model == "rgb" and not self._video.format.is_rgb:
-            picture = picture.reformat(
-                format=self._choice.format, dst_colorspace="ITU709", dst_color_range="MPEG"
-            )
-        self._encode(picture)
+        self._encode(encoders.converted(picture, self._choice, clip))
         for packet in frame.packets:
-            if copy := self._copies.get(packet.stream.index):
-                self._copy(packet, copy)
+            self._copier.copy(packet, packet.stream.index)
+
+    def rehearse(self, others: list[AvStream]) -> None:
+        """Writes a blank frame, and the first packets of the other streams."""
+        self._start()
+        blank = VideoFrame(self._clip.width, self._clip.height, self._choice.format)
+        for plane in blank.planes:
+            plane.update(bytes(plane.buffer_size))
+        blank.pts, blank.time_base = 0, self._time_base
+        self._encode(blank)
+        for stream in others:
+            time = round(self._origin / stream.time_base) if stream.time_base else 0
+            for data, duration in self._clip.source.survey.samples[stream.index]:
+                packet = av.Packet(data)
+                packet.pts, packet.dts, packet.duration = time, time, duration
+                packet.time_base, packet.is_keyframe = stream.time_base, True
+                self._copier.copy(packet, stream.index)
+                time += duration
+        self.finish()
 
     def finish(self) -> None:
         self._encode(None)
@@ -134,15 +169,18 @@ class Writer:
         clip, choice, source = self._clip, self._choice, self._clip.source
         self._time_base: Fraction = source.stream.time_base if source else 1 / clip.rate
         coarse = choice.encoder.startswith("mpeg") and self._time_base.denominator >= 2**16
-        if self._muxer == "avi" or coarse:
+        if self._muxer in COUNTING or coarse:
             self._time_base = 1 / clip.rate
         self._video = cast(av.VideoStream, self._container.add_stream(choice.encoder, clip.rate))
         self._video.time_base = self._time_base
         encoders.configure(self._video.codec_context, choice, clip, self._time_base)
         if self._muxer == "avi":  # It has no time stamps to put frames back in order by.
             self._video.codec_context.max_b_frames = 0
+        for stream in source.others if source else []:
+            if copying.is_made_anew(stream) and "reel_name" in stream.metadata:
+                self._video.metadata["reel_name"] = stream.metadata["reel_name"]
         if source:
-            self._describe(self._video, source.stream)
+            copying.describe(self._video, source.stream)
         if _needs_display_size(clip, self._muxer):
             self._video.metadata["title"] = self._video.metadata.get("title", "") + matroska.SPARE
         if matrix := source and source.traits.get("rotation"):
@@ -150,44 +188,11 @@ class Writer:
         if self._muxer in ("mp4", "mov") and choice.encoder == "libx265":
             self._video.codec_context.codec_tag = "hvc1"  # Apple's players take no other.
 
-    def _add_copy(self, stream: AvStream) -> None:
-        what = f"its {stream.type} stream {stream.index}"
-        if stream.codec_context is not None:
-            what += f" ({stream.codec.canonical_name})"
-        is_chapters = (
-            stream.metadata.get("handler_name") == "SubtitleHandler" or stream.discard.name == "all"
-        )
-        if stream.type == "data" and ("timecode" in stream.metadata or is_chapters):
-            return  # The muxer makes these anew, from the video's tag and from the chapters.
-        if not _can_hold(self._muxer, stream):
-            return self._clip.note(f"{self._muxer} cannot hold {what}, so it is left out")
-        if stream.type == "video" and not stream.disposition & av.stream.Disposition.attached_pic:
-            self._clip.note(f"{what} is copied, and not denoised")
-        copy = self._container.add_stream_from_template(stream, opaque=True)
-        self._describe(copy, stream)
-        self._copies[stream.index] = copy
-
-    @staticmethod
-    def _describe(copy: AvStream, stream: AvStream) -> None:
-        copy.metadata.update(traits.tags(stream))
-        copy.disposition = stream.disposition
-
-    def _copy(self, packet: Packet, copy: AvStream) -> None:
-        """Some files give packets equal times, which a muxer refuses. Those move on by one tick."""
-        if packet.dts is not None and copy.type == "audio":
-            tick = max(math.ceil(copy.time_base / packet.time_base), 1)
-            if (late := self._times.get(copy.index, packet.dts - tick) + tick - packet.dts) > 0:
-                packet.dts += late
-                packet.pts = packet.dts
-            self._times[copy.index] = packet.dts
-        packet.stream = copy
-        self._container.mux(packet)
-
     def _stamp(self, picture: VideoFrame) -> None:
         assert picture.time_base is not None
         assert picture.pts is not None
         scale = picture.time_base / self._time_base
-        exact = picture.pts * scale
+        exact = (picture.pts - round(self._origin / picture.time_base)) * scale
         stamp = round(exact) if self._last is None else max(round(exact), self._last + 1)
         if abs(stamp - exact) * self._time_base > 0.001 or (stamp != exact and scale == 1):
             self._clip.note("some time stamps are moved, to ones that the output can hold")
@@ -201,30 +206,71 @@ class Writer:
             self._container.mux(packet)
 
 
-def _can_hold(muxer: str, stream: AvStream) -> bool:
-    """Some muxers object only when they write their header, so that is tried in memory."""
+def _held_streams(clip: Clip, target: Target) -> list[AvStream]:
+    """Muxers object as they start or as they end, or garble in silence. So it is tried first."""
+    others = [s for s in clip.source.others if not copying.is_made_anew(s)] if clip.source else []
+    held = others
+    if not (others and _can_hold(clip, target, others)):
+        _rehearsed(clip, target, [])  # If the video itself is refused, that is the error.
+        held = []
+        for stream in others:
+            held += [stream] if _can_hold(clip, target, [*held, stream]) else []
+    for stream in others:
+        what = f"its {stream.type} stream {stream.index}"
+        if kind := _kind(stream, clip.source.path.open("rb")):
+            what += f" ({kind})"
+        if stream not in held:
+            clip.note(f"{target.muxer} cannot hold {what}, so it is left out")
+        elif stream.type == "video" and not copying.is_cover(stream):
+            clip.note(f"{what} is copied, and not denoised")
+    return held
+
+
+def _rehearsed(clip: Clip, target: Target, others: list[AvStream]) -> bytes:
+    with target.opened(file := io.BytesIO()) as container:
+        Writer(clip, container, target, others).rehearse(others)
+    return file.getvalue()
+
+
+def _can_hold(clip: Clip, target: Target, others: list[AvStream]) -> bool:
     try:
-        with av.open(io.BytesIO(), "w", format=muxer) as trial:
-            if stream.type == "attachment":  # Matroska needs a track beside it.
-                return muxer == "matroska"
-            trial.add_stream_from_template(stream, opaque=True)
-            trial.start_encoding()
+        data = _rehearsed(clip, target, others)
+        with av.open(io.BytesIO(data), "r", metadata_errors="replace") as written:
+            found = [(stream.type, _kind(stream, io.BytesIO(data))) for stream in written.streams]
     except (ValueError, av.FFmpegError):
         return False
-    return True
+    wanted = [(stream.type, _kind(stream, clip.source.path.open("rb"))) for stream in others]
+    wanted.append(("video", av.Codec(target.choice.encoder, "w").canonical_name))
+    return all(found.count(one) >= wanted.count(one) for one in wanted)
 
 
-def _name_losses(clip: Clip, file: BinaryIO, muxer: str) -> None:
+def _kind(stream: AvStream, file: BinaryIO) -> str:
+    """Its codec, or what an MP4 calls its samples. The file that it is in is closed."""
+    with file:
+        if stream.codec_context is not None:
+            return stream.codec.canonical_name
+        kinds = quicktime.sample_kinds(file)
+    return kinds[stream.index].decode("latin-1") if stream.index < len(kinds) else ""
+
+
+def _name_losses(clip: Clip, file: BinaryIO, muxer: str, others: list[AvStream]) -> None:
     """By reading the result, as what survives depends on both the codec and the container."""
-    said = clip.source.traits if clip.source else {}
-    if clip.source is None:
+    source = clip.source
+    if source is None:
         own = {"aspect ratio": clip.aspect, "field order": clip.scan.replace("m", "t")}
         said = {name: value for name, value in own.items() if value not in (None, 1, "p")}
         said |= {"range": "full"} if clip.full_range else {}
+    else:
+        said = source.traits | traits.of_streams([source.stream, *others])
+        said |= {} if source.even or muxer not in COUNTING[1:] else {"uneven time stamps": ""}
+        with source.path.open("rb") as original:
+            said |= dict.fromkeys(quicktime.contents(original) if source.is_quicktime else (), "")
     file.flush()
+    found = dict.fromkeys(quicktime.contents(file) if muxer in quicktime.MUXERS else (), "")
     file.seek(0)
     with av.open(file, "r", metadata_errors="replace") as written:
-        stream = written.streams.video[0]
-        found = traits.of(written, stream, next(written.decode(stream)))
+        stream = main_stream(written)
+        found |= traits.of(written, stream, next(written.decode(stream)))
+        found |= traits.of_streams(written.streams)
     if lost := traits.lost(said, found):
         clip.note(f"{clip.encoded_as.split()[0]} in {muxer} does not keep its {', '.join(lost)}")

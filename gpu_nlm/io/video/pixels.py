@@ -1,5 +1,6 @@
 """Between PyAV's frames and planes of samples."""
 
+from fractions import Fraction
 from typing import Any, cast
 
 import av
@@ -32,22 +33,32 @@ def samples_of(format: VideoFormat) -> Samples | None:
     return Samples(next(key for key in SUBSAMPLING if SUBSAMPLING[key] == shrunk), bits, alpha)
 
 
-def planar(frame: VideoFrame, clip: Clip) -> Frame:
+def planar(frame: VideoFrame, clip: Clip, samples: Samples) -> Frame:
     """The planes may be written to, which changes the frame."""
     if (frame.height, frame.width) != (clip.height, clip.width):
         clip.note(f"frames of {frame.width}x{frame.height} are scaled to the size of the first")
         frame = frame.reformat(clip.width, clip.height, interpolation="BICUBIC")
-    if samples_of(frame.format) != clip.samples:
+    if samples_of(frame.format) != samples:
         clip.note(f"frames in {frame.format.name} are converted to the format of the first")
-    if Samples.named(frame.format.name) != clip.samples:
-        frame = frame.reformat(format=clip.samples.name)
+    return writable(frame, samples)
+
+
+def writable(frame: VideoFrame, samples: Samples) -> Frame:
+    if Samples.named(frame.format.name) != samples:
+        frame = frame.reformat(format=samples.name)
     frame.make_writable()  # The decoder may still predict from it.
-    shapes, dtype = clip.samples.shapes(clip.height, clip.width), clip.samples.dtype
+    shapes, dtype = samples.shapes(frame.height, frame.width), samples.dtype
     planes = [
         np.ndarray(shape, dtype, cast(memoryview, plane), strides=(plane.line_size, dtype.itemsize))
         for plane, shape in zip(frame.planes, shapes, strict=False)
     ]
     return Frame(planes, frame.interlaced_frame, frame)
+
+
+def delay(packet: av.Packet, seconds: Fraction) -> None:
+    for name in ("pts", "dts") if seconds else ():
+        if (stamp := getattr(packet, name)) is not None:
+            setattr(packet, name, stamp + round(seconds / packet.time_base))
 
 
 def from_y4m(frame: Frame, clip: Clip, number: int) -> VideoFrame:

@@ -1,8 +1,10 @@
 """What a video says about itself, by names that a note can use."""
 
+import re
 import struct
+from collections.abc import Iterable
 from fractions import Fraction
-from typing import Any
+from typing import Any, cast
 
 import av
 from av.container import InputContainer
@@ -10,9 +12,12 @@ from av.stream import Stream as AvStream
 from av.video import VideoFrame, VideoStream
 
 from .. import records
+from . import logs
+
+Traits = dict[str, Any]
 
 UNSPECIFIED = 2
-IN_Y4M = ("aspect ratio", "field order", "range")
+IN_Y4M = ("aspect ratio", "field order", "range", "chroma siting")
 
 SIDE_DATA = {
     "DISPLAYMATRIX": "rotation",
@@ -34,21 +39,28 @@ OF_THE_WRITER = {
     "compatible_brands",
     "software",
     "alpha_mode",
+    "encoder_options",
 }
 """Tags that describe how a file was made."""
 
 
-def of(container: InputContainer, stream: VideoStream, frame: VideoFrame) -> dict[str, Any]:
+def of(container: InputContainer, stream: VideoStream, frame: VideoFrame) -> Traits:
     """Only what is said, and is not the default."""
-    found: dict[str, Any] = {
+    found: Traits = {
         name: bytes(data)
         for kind, name in SIDE_DATA.items()
         if (data := frame.side_data.get(kind)) is not None
     }
     if (aspect := stream.sample_aspect_ratio) and aspect != 1:
         found["aspect ratio"] = aspect
+    shown = _shown(container, frame)
     if frame.interlaced_frame:
-        found["field order"] = "b" if _is_bottom_first(frame) else "t"
+        found["field order"] = "b" if " i:B " in shown else "t"
+    siting = re.search(r" cl:(center|top\w*|bottom\w*)", shown)
+    if siting and frame.format.chroma_height(16) < 16:
+        found["chroma siting"] = siting[1]
+    if crop := re.search(r"Frame cropping: ([\d/]*[1-9][\d/]*)", shown):
+        found["crop"] = crop[1]
     if frame.color_range == 2 and not frame.format.is_rgb:
         found["range"] = "full"
     colours = {
@@ -62,18 +74,29 @@ def of(container: InputContainer, stream: VideoStream, frame: VideoFrame) -> dic
     return found | {f"{key.lower()} tag": value for key, value in tags(container).items()}
 
 
-def _is_bottom_first(frame: VideoFrame) -> bool:
-    """PyAV does not show a frame's own flag, and a container's may be wrong. A filter can ask."""
-    graph = av.filter.Graph()
-    size: dict[str, Any] = {"width": frame.width, "height": frame.height, "format": frame.format}
-    source = graph.add_buffer(time_base=Fraction(1, 25), **size)
-    chooser = graph.add("select", "eq(interlace_type,BOTTOMFIRST)")
-    graph.link_nodes(source, chooser, graph.add("buffersink")).configure()
-    graph.push(frame)
-    try:
-        return graph.pull() is not None
-    except BlockingIOError:
-        return False
+def of_streams(streams: Iterable[AvStream]) -> Traits:
+    """Their tags, but for those that any muxer fills in."""
+    usual = ("handler_name", "vendor_id", "creation_time", "mimetype")
+    return {
+        f"{stream.type}'s {key.lower()} tag": value
+        for stream in streams
+        for key, value in tags(stream).items()
+        if key.lower() not in usual and value != "und"
+    }
+
+
+def _shown(container: InputContainer, frame: VideoFrame) -> str:
+    """What FFmpeg prints of both. A frame's own flags count, as a container's may be wrong."""
+    with logs.captured(av.logging.INFO) as log:
+        graph = av.filter.Graph()
+        source = graph.add_buffer(
+            width=frame.width, height=frame.height, format=frame.format, time_base=Fraction(1, 25)
+        )
+        printer = graph.add("showinfo", "checksum=0")
+        graph.link_nodes(source, printer, graph.add("buffersink")).configure()
+        graph.push(frame)
+        graph.pull()
+        return "".join(message for _, _, message in log) + cast(Any, container).dumps_format()
 
 
 def tags(holder: InputContainer | AvStream) -> dict[str, str]:
@@ -87,10 +110,10 @@ def tags(holder: InputContainer | AvStream) -> dict[str, str]:
     return {key: value for key, value in kept.items() if value or not holder.metadata[key]}
 
 
-def lost(before: dict[str, Any], after: dict[str, Any]) -> list[str]:
+def lost(before: Traits, after: Traits) -> list[str]:
     """Side data are only looked for, as codecs round them each in their own way."""
     compared = [name for name, value in before.items() if not isinstance(value, bytes | str)]
-    compared.append("field order")
+    compared += ["field order", "chroma siting"]
     return [
         name
         for name, value in before.items()

@@ -56,6 +56,7 @@ def read(stream: Any, most_pixels: float) -> Clip:
         aspect=aspect,
         scan=tags["I"] if tags.get("I") in ("t", "b", "m") else "p",
         full_range=next((ranges[word] for word in words if word in ranges), None),
+        siting="topleft" if tags.get("C") == "420paldv" else None,
         y4m_header=header,
     )
     shapes = clip.samples.shapes(height, width)
@@ -111,18 +112,26 @@ def _frames(
         yield Frame(planes, scan in "tb" or bool(re.search(rb" I.i", line)), line)
 
 
-def _header(clip: Clip) -> bytes:
+def with_depth(header: bytes, clip: Clip) -> bytes:
+    """The header, for the samples that the clip has now."""
+    return re.sub(rb" (C|XYSCSS=)\S*|\n", b"", header) + f" C{_colours(clip)}\n".encode()
+
+
+def _colours(clip: Clip) -> str:
     model, bits, alpha = clip.samples
     if model not in ("gray", "411", "420", "422", "444") or (alpha and (model, bits) != ("444", 8)):
         raise FileError(f"Y4M cannot hold {clip.samples.name} video. Write a .mkv instead.")
     if model == "gray":
-        colours = "mono" if bits == 8 else f"mono{bits}"
-    elif bits > 8:
-        colours = f"{model}p{bits}"
-    elif model == "420":  # Where the chroma samples lie.
-        colours = "420jpeg" if clip.source.stream.codec.name == "mjpeg" else "420mpeg2"
-    else:
-        colours = model + ("alpha" if alpha else "")
+        return "mono" if bits == 8 else f"mono{bits}"
+    if bits > 8:
+        return f"{model}p{bits}"
+    if model == "420":
+        return {"center": "420jpeg", "topleft": "420paldv"}.get(clip.siting or "", "420mpeg2")
+    return model + ("alpha" if alpha else "")
+
+
+def _header(clip: Clip) -> bytes:
+    colours = _colours(clip)
     aspect = "{}:{}".format(*(clip.aspect.as_integer_ratio() if clip.aspect else (0, 0)))
     rate = "{}:{}".format(*clip.rate.as_integer_ratio())
     span = {True: " XCOLORRANGE=FULL", False: " XCOLORRANGE=LIMITED", None: ""}[clip.full_range]
