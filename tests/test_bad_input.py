@@ -14,7 +14,6 @@ IMAGE = np.zeros((8, 9))
     ("image", "error", "message"),
     [
         (np.zeros((0, 5)), ValueError, "empty"),
-        (np.zeros((5, 5), complex), TypeError, "complex"),
         (np.zeros((5, 5), bool), TypeError, "boolean"),
         (np.full((5, 5), "a"), TypeError, "not numeric"),
         (np.full((5, 5), None), TypeError, "not numeric"),

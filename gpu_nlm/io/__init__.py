@@ -39,7 +39,8 @@ def format_of(path: Path) -> Format:
         raise FileError(f"it cannot be opened: {error.strerror}.") from error
     if not start:
         raise FileError("it is empty.")
-    if (paired := formats.by_pair(path)) and all(half.exists() for half in files_of(path)):
+    first, *rest = files_of(path)
+    if rest and first.exists() and rest[0].exists() and (paired := formats.by_pair(path)):
         return paired
     if found := formats.by_content(start, path):
         return found

@@ -1,5 +1,6 @@
 """Arrays that are filtered in another form, and then turned back: complex, and huge integers."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
@@ -11,6 +12,7 @@ from ..arrays.kinds import Foreign
 from ..arrays.memory import is_dask
 from ..arrays.tensors import torch_of
 from ..plan.options import Options
+from ..plan.tuned import TABLES
 
 PARTS = {"complex64": "float32", "complex128": "float64"}
 EXACT = 2**53
@@ -132,9 +134,9 @@ def complex_parts(shape: tuple[int, ...], options: Options) -> ComplexParts:
         time_axis=time[0] if time else None,
         noise=options.noise or "gaussian",
         dtype=PARTS.get(options.dtype or ""),
-        # Cosine estimates and groups weigh each channel by itself. A setting of the filter, and a
-        # preset without later stages, leave just the filter.
-        iterations=options.iterations or (None if options.preset == "texture" else 1),
+        # Cosine estimates, groups and pruning treat each channel by itself. With any setting of
+        # the filter, a preset that has no later stages is just the filter.
+        prune=math.inf if options.prune is None and options.preset in TABLES else options.prune,
         preset="balanced" if options.preset in ("high", "best") else options.preset,
     )
     return ComplexParts(changed, shape, channel)

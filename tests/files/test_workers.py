@@ -91,7 +91,7 @@ def test_bad_resources_are_named(tmp_path, flags, words):
 
 
 @pytest.mark.parametrize(
-    ("module", "name", "ending"), [(pictures, "_write", ".png"), (video, "_write_behind", ".y4m")]
+    ("module", "name", "ending"), [(pictures, "_write", ".png"), (video, "write_behind", ".y4m")]
 )
 def test_that_many_are_in_hand_at_once(tmp_path, monkeypatch, module, name, ending):
     together, real = threading.Barrier(3, timeout=120), getattr(module, name)

@@ -44,10 +44,11 @@ def make(path, codec, format="yuv420p", options=None, stamps=range(0, 240, 40), 
     with av.open(str(path), "w") as file:
         stream = file.add_stream(codec, 25, options or {}, width=96, height=64)
         stream.pix_fmt = format
-        base = Fraction(1, 25 if path.suffix == ".avi" else 1000)
+        base = Fraction(1, 25 if path.suffix in (".avi", ".mpg", ".mxf") else 1000)
         stream.time_base = stream.codec_context.time_base = base
         if "rotation" in tags:
             stream.set_display_rotation(tags.pop("rotation"))
+        stream.metadata.update(tags.pop("metadata", {}))
         if "chapters" in tags:
             file.set_chapters(tags.pop("chapters"))
         for name, value in tags.items():

@@ -40,7 +40,7 @@ def test_iptc_and_comments_stay_in_jpeg_and_tiff(tmp_path):
         assert (found.info["photoshop"][0x404], found.info["comment"]) == (RECORD, "Grüße".encode())
     said = command("denoise", tmp_path / "in.jpg", "-o", tmp_path / "a.webp").stderr
     assert "WebP leaves out its IPTC, text" in said
-    assert "APP11 segments are left out" in said
+    assert "content credentials" in said
 
 
 def test_a_pngs_text_goes_into_tiff_and_jpeg(tmp_path):
@@ -233,6 +233,7 @@ def test_ppm_and_pgm_keep_their_values(tmp_path, kind, white):
 
 def test_exr_denoises_the_colour_and_copies_the_rest(tmp_path):
     planes = (pixels((6, 24, 24)) / 99).astype("f2")
+    planes[3] = 1
     channels = dict(zip(["R", "G", "B", "A", "Z", "Crypto.R"], planes, strict=True))
     header = {"compression": OpenEXR.PIZ_COMPRESSION, "type": OpenEXR.scanlineimage, "owner": "Me"}
     OpenEXR.File(header, dict(channels)).write(str(tmp_path / "in.exr"))

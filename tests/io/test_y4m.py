@@ -106,7 +106,7 @@ def test_damage_is_named_and_leaves_nothing(tmp_path, data, message):
     [
         ("out.png", [], "a video cannot be written as"),
         ("out.y4m", ["--crf", 20], "Y4M is not encoded"),
-        ("out.y4m", ["--dtype", "float32"], "Leave out --dtype"),
+        ("out.y4m", ["--dtype", "float32"], "video holds integers"),
         ("out.y4m", ["--sigma", "1,2"], "2 numbers, for 3 planes"),
     ],
 )

@@ -54,8 +54,9 @@ class Copier:
             return None
         if copy.layout.name == f"{copy.channels} channels" and copy.channels <= 2:
             copy.codec_context.layout = "stereo" if copy.channels == 2 else "mono"
-        if stream.codec.canonical_name in ("mp3", "ac3"):  # Or an AVI's header counts bytes.
-            copy.codec_context.options = {"block_align": "0"}
+        if self._muxer == "avi" and stream.codec.canonical_name in ("mp3", "ac3"):
+            copy.codec_context.options = {"block_align": "0"}  # So that its header counts frames.
+            copy.codec_context.open()
         return None
 
     def copy(self, packet: Packet, index: int) -> None:

@@ -16,7 +16,7 @@ from av.video import VideoFrame, VideoStream
 from ..picture import FileError
 from . import pixels, traits
 from .clip import Clip, Frame, Samples
-from .survey import Survey, container_of, main_stream, surveyed
+from .survey import PacketSurvey, container_of, main_stream, surveyed
 from .y4m import USUAL_RATE
 
 EXACT = ("h264", "hevc", "vp9", "av1")
@@ -39,7 +39,7 @@ class Source:
     stream: VideoStream
     first: VideoFrame
     """Frame, as it was decoded."""
-    survey: Survey
+    survey: PacketSurvey
     even: bool
     """Whether the frames come at one rate."""
     traits: traits.Traits
@@ -129,7 +129,7 @@ def _refusing(where: str = "") -> Iterator[None]:
 
 
 def _decoded(
-    container: InputContainer, stream: VideoStream, survey: Survey, note: Note
+    container: InputContainer, stream: VideoStream, survey: PacketSurvey, note: Note
 ) -> Generator[Decoded, None, None]:
     decoder = stream.codec_context
     if {key.lower(): value for key, value in stream.metadata.items()}.get("alpha_mode") == "1":
@@ -151,15 +151,15 @@ def _decoded(
 
 def _steady(packets: Iterator[av.Packet], note: Note) -> Iterator[av.Packet]:
     """Where recordings were joined, the later one's clock is set to follow the earlier."""
-    shift, due = Fraction(0), dict[int, Fraction]()
+    shift, last = Fraction(0), dict[int, tuple[Fraction, Fraction]]()
     for packet in packets:
         if packet.dts is not None and packet.stream.type in ("video", "audio"):
             time = packet.dts * packet.time_base + shift
-            step = time - due.get(packet.stream.index, time)
-            if not STEADY[0] < step < STEADY[1]:
+            before, step = last.get(packet.stream.index, (time, Fraction(0)))
+            if not STEADY[0] < time - before < STEADY[1]:
                 note("its clock jumps, so the parts are timed one after the other")
-                shift, time = shift - step, time - step
-            due[packet.stream.index] = time + (packet.duration or 0) * packet.time_base
+                shift, time = shift + before + step - time, before + step
+            last[packet.stream.index] = time, time - before
         pixels.delay(packet, shift)
         yield packet
 
@@ -168,7 +168,7 @@ def _with_packets(
     demuxed: Iterator[av.Packet],
     stream: VideoStream,
     decoder: av.CodecContext,
-    survey: Survey,
+    survey: PacketSurvey,
     note: Note,
 ) -> Iterator[Decoded]:
     held, packets, count, read, before_key = None, [], 0, 0, survey.before_key

@@ -203,6 +203,8 @@ class Writer:
     def _encode(self, picture: VideoFrame | None) -> None:
         for packet in self._video.encode(picture):
             packet.duration = self._durations.pop(packet.pts, packet.duration)
+            if picture is None and self._count <= 2:  # x265 leaves these unset in so short a clip.
+                packet.dts = packet.pts
             self._container.mux(packet)
 
 

@@ -34,7 +34,7 @@ def contents(file: BinaryIO) -> Iterator[str]:
         kinds += [kind for kind, _ in boxes.readable(body)]
     layout = "ftyp styp moov mdat moof mfra sidx free skip wide mvhd mvex trak iods udta"
     coding = "avcC hvcC av1C vpcC esds glbl d263 btrt ACLR APRG ARES"
-    return named(kinds, "box", f"{layout} {coding} colr pasp fiel clap mdcv clli amve chrm")
+    return named(kinds, "box", f"{layout} {coding} colr pasp fiel mdcv clli amve chrm")
 
 
 def carry_over(source: BinaryIO, file: BinaryIO) -> None:

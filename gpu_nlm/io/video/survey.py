@@ -33,7 +33,7 @@ class Stamp(NamedTuple):
 
 
 @dataclass
-class Survey:
+class PacketSurvey:
     is_broadcast: bool = False
     """Its format lets a recording start and stop anywhere, with its clock at any time."""
     stamps: list[Stamp] = field(default_factory=list)
@@ -59,14 +59,14 @@ class Survey:
         return all(abs((pts - known[0]) * frames_a_tick - n) < 0.5 for n, pts in enumerate(known))
 
 
-def surveyed(path: Path, most_pixels: float) -> Survey:
+def surveyed(path: Path, most_pixels: float) -> PacketSurvey:
     with logs.captured(av.logging.ERROR) as log, container_of(path, most_pixels) as container:
         for _, _, message in log:  # The decoder forgets a size that it has refused.
             if size := re.search(r"Picture size (\d+)x(\d+)", message):
                 check_size((int(size[1]), int(size[2])), 1, most_pixels)
         stream = main_stream(container)
         check_size((stream.height, stream.width), 1, most_pixels)
-        found, end = Survey(container.format.name in ("mpegts", "mpeg")), 0
+        found, end = PacketSurvey(container.format.name in ("mpegts", "mpeg")), 0
         for packet in container.demux():
             if packet.is_corrupt and not found.is_broadcast:  # There the decoder is the judge.
                 raise FileError(f"it is truncated or corrupt after frame {len(found.stamps)}.")
