@@ -19,7 +19,6 @@ KNOWN = {
     b"amve": "HDR viewing environment",
     b"cICP": "colour primaries and transfer curve",
     b"bKGD": "background colour",
-    b"sBIT": "number of significant bits",
     b"pasp": "aspect ratio",
     b"tmap": "gain map",
     b"jhgm": "gain map",
@@ -86,7 +85,7 @@ def of_png(file: BinaryIO) -> Iterator[str]:
         elif abs(int.from_bytes(file.read(length)) - 45455) > 500:  # Unlike sRGB's.
             yield "gamma"
         file.seek(4 if kind == b"gAMA" else length + 4, 1)
-    coding = "IHDR PLTE IDAT IEND tRNS acTL fcTL fdAT hIST sPLT iDOT sRGB cHRM tIME"
+    coding = "IHDR PLTE IDAT IEND tRNS acTL fcTL fdAT hIST sBIT sPLT iDOT sRGB cHRM tIME"
     yield from named(kinds, "chunk", f"{coding} iCCP eXIf pHYs tEXt zTXt iTXt")
     if file.read(64).strip(b"\0\r\n "):
         yield "data after the end of the image"

@@ -59,6 +59,10 @@ def read(path: Path, most_pixels: float) -> Picture:
         for kind, body in chunks
         if kind in KEPT_CHUNKS or (kind[:1].islower() and kind[3:].islower())
     ]
+    if background := (named := dict(chunks)).get(b"bKGD"):
+        kept += _background(
+            background, named.get(b"PLTE", b"") if colour_type == 3 else None, depth
+        )
     # Pillow parses the metadata. It is shown one pixel, so that it decodes nothing large.
     known = [(kind, body) for kind, body in kept if kind in PARSED]
     try:
@@ -67,6 +71,17 @@ def read(path: Path, most_pixels: float) -> Picture:
     except (ValueError, OSError):  # Pillow has a limit on the size of text.
         picture = Picture("png", [part], native=kept, own=["metadata"])
     return picture
+
+
+def _background(body: bytes, palette: bytes | None, depth: int) -> list[Chunk]:
+    """For pixels whose palette is expanded, or which are stretched to 8 bits."""
+    if palette is not None:
+        colour = np.frombuffer(palette[3 * body[0] :][:3], np.uint8)
+    else:
+        colour = np.frombuffer(body, ">u2", len(body) // 2) * max(255 // (2**depth - 1), 1)
+    return (
+        [(b"bKGD", colour.astype(">u2").tobytes())] if len(colour) in (1, 3) and depth > 1 else []
+    )
 
 
 def write(picture: Picture, file: BinaryIO) -> None:

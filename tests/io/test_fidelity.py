@@ -240,6 +240,12 @@ def test_an_unknown_png_chunk_is_kept_or_named(tmp_path):
     assert done(tmp_path / "a.png", ".tif")[1] == "TIFF leaves out its acMe chunk"
 
 
+@pytest.mark.parametrize(("name", "colour"), [("tbgn3p08", [170] * 3), ("bggn4a16", [43908])])
+def test_a_png_keeps_its_background(data, tmp_path, name, colour):
+    assert not denoise_file(data / f"formats/pngsuite/{name}.png", tmp_path / "a.png", 0).notes
+    assert b"bKGD" + np.array(colour, ">u2").tobytes() in (tmp_path / "a.png").read_bytes()
+
+
 def test_latin_1_in_a_header_keeps_its_bytes(tmp_path):
     fits.writeto(tmp_path / "a.fits", pixels((32, 32)), fits.Header({"OBSERVER": "N#mo"}))
     scan(tmp_path / "a.dcm", VOLUME[0], SpecificCharacterSet="ISO_IR 192", PatientName="N#mo")

@@ -191,7 +191,8 @@ def test_boxes_are_carried_over_or_named(tmp_path):
         kept = [part in target.read_bytes() for part in (b"clap" + crop, b"xyz" + place, b"Acme")]
         assert (kept, len(frames_of(target))) == ([True] * 3, 6)
         assert notes.endswith("does not keep its abcd box")
-    assert "crop" in copied(source, ".mkv")[1]
+    for cropped in (source, remuxed(source, "a.mkv")):
+        assert "crop" in copied(cropped, ".mkv")[1]
 
 
 def test_a_time_code_keeps_its_reel_and_an_unknown_track_is_named(tmp_path):

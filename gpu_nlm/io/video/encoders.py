@@ -22,6 +22,7 @@ OF_THE_SAME_KIND = {
     "vp9": ("libvpx-vp9",),
     "av1": ("libsvtav1",),
     "prores": ("prores_ks",),
+    "dnxhd": ("dnxhd",),
     "mjpeg": ("mjpeg",),
     "mpeg4": ("mpeg4",),
 }
@@ -269,10 +270,13 @@ def _quality(codec: Codec, clip: Clip, crf: float | None) -> dict[str, str]:
         return {"rc": "cqp"} | dict.fromkeys(("qp_i", "qp_p"), level(HARDWARE_QUALITY))
     if codec.name.endswith(("_qsv", "_vaapi")):
         return {"global_quality": level(HARDWARE_QUALITY)}
-    if codec.lossy and not codec.name.startswith("prores"):
+    if codec.lossy and not codec.name.startswith(("prores", "dnxhd")):
         return dict.fromkeys(("qmin", "qmax"), level(FINEST_QUANTISER)) | {"b": "200M"}
     if crf is not None:
         raise FileError(f"{codec.name} has no setting of quality, so leave out `crf`.")
+    if codec.name == "dnxhd":
+        deep = "hqx" if clip.samples.model == "422" else "444"
+        return {"profile": f"dnxhr_{deep if clip.samples.bits > 8 else 'hq'}"}
     if codec.name == "prores_ks":
         usual = "4444" if clip.samples.model in ("444", "rgb") or clip.samples.alpha else "hq"
         return {"profile": PRORES_PROFILES.get(clip.source and clip.source.stream.profile, usual)}

@@ -1,6 +1,6 @@
-"""Puts the aspect ratio into a Matroska header, which PyAV has no way to do.
+"""Reads a Matroska header, and puts the aspect ratio into one, which PyAV has no way to do.
 
-VP8, VP9 and most others have no place for it in their own stream. The video's title is given
+VP8, VP9 and most others have no place for that in their stream. The video's title is given
 SPARE bytes, and these are traded for the display size once the file is written.
 """
 
@@ -12,9 +12,22 @@ SPARE = "~" * 96
 
 TRACKS, ENTRY, NAME, VIDEO = b"\x16\x54\xae\x6b", b"\xae", b"\x53\x6e", b"\xe0"
 WIDTH, HEIGHT, UNIT = b"\x54\xb0", b"\x54\xba", b"\x54\xb2"
+SEGMENT, COLOUR = b"\x18\x53\x80\x67", b"\x55\xb0"
+SITING = b"\x55\xb7", b"\x55\xb8"
+CROP = b"\x54\xaa", b"\x54\xbb", b"\x54\xcc", b"\x54\xdd"
 CHECKSUM, VOID = b"\xbf", b"\xec"
 HEAD = 2**24
 """The tracks lie within this many bytes of the start."""
+
+
+def video_settings(data: bytes) -> dict[bytes, int]:
+    """The numbers of a file's first track, with those of its colours."""
+    found: dict[bytes, int] = {}
+    for wanted in (SEGMENT, TRACKS, ENTRY, VIDEO, COLOUR):
+        data = next((data[a:b] for kind, a, b in _elements(data) if kind == wanted), b"")
+        if wanted in (VIDEO, COLOUR):
+            found |= {kind: int.from_bytes(data[a:b]) for kind, a, b in _elements(data)}
+    return found
 
 
 def set_display_size(file: BinaryIO, width: int, height: int) -> None:

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import math
 import struct
 from collections.abc import Callable, Iterator
 from fractions import Fraction
@@ -112,6 +113,9 @@ class Writer:
         self._count, self._origin = 0, Fraction(0)
         if source and source.survey.is_broadcast and self._muxer != "mpegts":
             self._origin = Fraction(source.container.start_time or 0, av.time_base)
+            if self._muxer in (*COUNTING, "vob") and source.first.pts is not None:
+                first = source.first.pts * source.stream.time_base  # It is to fall on a frame.
+                self._origin = first - math.ceil((first - self._origin) * clip.rate) / clip.rate
         self._copier = copying.Copier(container, self._muxer, self._origin)
         # The streams keep their order, but in MXF the video has to be the first.
         earlier = [s for s in others if s.index < source.stream.index and self._muxer != "mxf"]

@@ -1,7 +1,10 @@
 """A quick pass over a video file, which decodes nothing and finds whether it is whole."""
 
+import contextlib
 import re
+import threading
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from fractions import Fraction
 from pathlib import Path
@@ -13,7 +16,6 @@ from av.container import InputContainer
 from av.video import VideoStream
 
 from ..picture import FileError, Unsuited, check_size
-from . import logs
 
 DAMAGE = re.compile("prematurely|partial file|invalid as first byte|exceeds|Invalid length")
 """What demuxers log, and only log, as they pass over what they cannot read."""
@@ -21,6 +23,8 @@ SAMPLES = 32
 """Packets that are kept of each other stream, to try a container with."""
 REORDERED = 16
 """No frame is stored further than this from where it is shown."""
+
+_logging = threading.Lock()
 
 
 class Stamp(NamedTuple):
@@ -60,7 +64,7 @@ class PacketSurvey:
 
 
 def surveyed(path: Path, most_pixels: float) -> PacketSurvey:
-    with logs.captured(av.logging.ERROR) as log, container_of(path, most_pixels) as container:
+    with _logged() as log, container_of(path, most_pixels) as container:
         for _, _, message in log:  # The decoder forgets a size that it has refused.
             if size := re.search(r"Picture size (\d+)x(\d+)", message):
                 check_size((int(size[1]), int(size[2])), 1, most_pixels)
@@ -86,6 +90,20 @@ def surveyed(path: Path, most_pixels: float) -> PacketSurvey:
             reason = complaint.strip() if complaint else f"{end} of {stream.frames} frames"
             raise FileError(f"it is truncated or corrupt ({reason}).")
     return found
+
+
+@contextlib.contextmanager
+def _logged() -> Iterator[list[tuple[int, str, str]]]:
+    """FFmpeg has one log for the whole process, so one file at a time has it."""
+    with _logging:
+        level = av.logging.get_level()
+        av.logging.set_level(av.logging.ERROR)
+        av.logging.set_skip_repeated(False)
+        try:
+            with av.logging.Capture() as log:
+                yield log
+        finally:
+            av.logging.set_level(level)
 
 
 def container_of(path: Path, most_pixels: float, device: HWAccel | None = None) -> InputContainer:

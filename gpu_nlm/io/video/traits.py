@@ -1,10 +1,10 @@
 """What a video says about itself, by names that a note can use."""
 
-import re
+import io
 import struct
 from collections.abc import Iterable
 from fractions import Fraction
-from typing import Any, cast
+from typing import Any
 
 import av
 from av.container import InputContainer
@@ -12,12 +12,15 @@ from av.stream import Stream as AvStream
 from av.video import VideoFrame, VideoStream
 
 from .. import records
-from . import logs
+from . import matroska
 
 Traits = dict[str, Any]
 
 UNSPECIFIED = 2
 IN_Y4M = ("aspect ratio", "field order", "range", "chroma siting")
+
+SITINGS: dict[tuple[int | None, ...], str] = {(2, 2): "center", (1, 1): "topleft", (2, 1): "top"}
+"""By Matroska's numbers, across and down."""
 
 SIDE_DATA = {
     "DISPLAYMATRIX": "rotation",
@@ -53,14 +56,14 @@ def of(container: InputContainer, stream: VideoStream, frame: VideoFrame) -> Tra
     }
     if (aspect := stream.sample_aspect_ratio) and aspect != 1:
         found["aspect ratio"] = aspect
-    shown = _shown(container, frame)
     if frame.interlaced_frame:
-        found["field order"] = "b" if " i:B " in shown else "t"
-    siting = re.search(r" cl:(center|top\w*|bottom\w*)", shown)
+        found["field order"] = "b" if _is_bottom_first(frame) else "t"
+    said = _as_matroska_has_it(stream)
+    siting = SITINGS.get(tuple(said.get(element) for element in matroska.SITING))
     if siting and frame.format.chroma_height(16) < 16:
-        found["chroma siting"] = siting[1]
-    if crop := re.search(r"Frame cropping: ([\d/]*[1-9][\d/]*)", shown):
-        found["crop"] = crop[1]
+        found["chroma siting"] = siting
+    if any(crop := tuple(said.get(element, 0) for element in matroska.CROP)):
+        found["crop"] = crop
     if frame.color_range == 2 and not frame.format.is_rgb:
         found["range"] = "full"
     colours = {
@@ -85,18 +88,30 @@ def of_streams(streams: Iterable[AvStream]) -> Traits:
     }
 
 
-def _shown(container: InputContainer, frame: VideoFrame) -> str:
-    """What FFmpeg prints of both. A frame's own flags count, as a container's may be wrong."""
-    with logs.captured(av.logging.INFO) as log:
-        graph = av.filter.Graph()
-        source = graph.add_buffer(
-            width=frame.width, height=frame.height, format=frame.format, time_base=Fraction(1, 25)
-        )
-        printer = graph.add("showinfo", "checksum=0")
-        graph.link_nodes(source, printer, graph.add("buffersink")).configure()
-        graph.push(frame)
-        graph.pull()
-        return "".join(message for _, _, message in log) + cast(Any, container).dumps_format()
+def _as_matroska_has_it(stream: VideoStream) -> dict[bytes, int]:
+    """PyAV shows neither siting nor crop, but it writes both into a header."""
+    header = io.BytesIO()
+    try:
+        with av.open(header, "w", format="matroska") as trial:
+            trial.add_stream_from_template(stream, opaque=True)
+            trial.start_encoding()
+    except (ValueError, av.FFmpegError):
+        return {}
+    return matroska.video_settings(header.getvalue())
+
+
+def _is_bottom_first(frame: VideoFrame) -> bool:
+    """PyAV does not show a frame's own flag, and a container's may be wrong. A filter can ask."""
+    graph = av.filter.Graph()
+    size: dict[str, Any] = {"width": frame.width, "height": frame.height, "format": frame.format}
+    source = graph.add_buffer(time_base=Fraction(1, 25), **size)
+    chooser = graph.add("select", "eq(interlace_type,BOTTOMFIRST)")
+    graph.link_nodes(source, chooser, graph.add("buffersink")).configure()
+    graph.push(frame)
+    try:
+        return graph.pull() is not None
+    except BlockingIOError:
+        return False
 
 
 def tags(holder: InputContainer | AvStream) -> dict[str, str]:
