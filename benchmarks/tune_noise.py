@@ -1,10 +1,11 @@
-"""Fits the noise estimate's three logistic models, and writes gpu_nlm/noise/weights.json.
+"""Fits the noise estimate's networks, and writes gpu_nlm/noise/weights.json. It needs PyTorch.
 
 The share of noise in a tile is fitted to the truth. The confidence in a measured spectrum is fitted
 to what believing it gains or loses, on noise and on clean texture in one run.
 """
 
 import functools
+import itertools
 import multiprocessing
 import warnings
 from collections import defaultdict
@@ -14,7 +15,8 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
-from scipy import optimize, special
+import torch
+from torch import nn
 
 import gpu_nlm
 from devtools.pairs import KINDS, read_pairs
@@ -22,27 +24,28 @@ from gpu_nlm import backends
 from gpu_nlm.noise import constants, estimate, level, sampling, spectrum
 from gpu_nlm.noise.robust import mean
 from gpu_nlm.noise.tiles import Scale, Tiles
-from gpu_nlm.plan import presets
 
 from .automatic import score
 from .common import parser, table
 from .examples import Example, Examples
 from .inputs import Inputs
 
-TILES = 24
-"""That are taken from each example."""
+TILES, VOTERS = 16, 128
+"""That are taken from each example, for the share and for the confidence."""
 HARMLESS = 0.6
 """An error of this variance, on a range of 255, is taken to cost nothing."""
 INVISIBLE = 4.0
 """The same for a picture that had no noise."""
-CONFIDENCES = (0.0, 0.45, 1.0)
+CONFIDENCES = (0.0, 0.15, 0.5, 1.0)
 """Those that each example is filtered with."""
-REAL = 8.0
+STEPS = 20_000
+REAL = 2.0
 """The weight of an example of real noise."""
 CAUTION, HARM = 2.0, 0.8
 """How many times as much detail counts as noise, and the weight of a further term for losing it."""
-MEMBERS, RIDGES = 4, (1.0, 0.5, 5.0)
-"""The confidence is the mean of so many fits for each of these factors on its ridge."""
+
+Rows = tuple[np.ndarray, ...]
+"""Of an example: what its loss needs, and then the inputs."""
 
 examples_in = functools.cache(Examples)
 
@@ -69,151 +72,165 @@ def _with_truth(example: Example) -> tuple[level.Whitened, np.ndarray, np.ndarra
 
 
 @np.errstate(all="ignore")
-def floor_rows(folder: Path, number: int) -> tuple[int, np.ndarray]:
-    """Its family, and a row of a weight, the harmless and the true share, and the inputs."""
+def floor_rows(folder: Path, number: int) -> Rows:
+    """The harmless and the true share of the flattest tiles, and the inputs."""
     noise, *variances = _with_truth(examples_in(folder)[number])
-    shares = [mean(a, noise.flattest) / mean(noise.high, noise.flattest) for a in variances]
-    return _usable(noise, np.vstack([[1], *shares, noise.floor_inputs()[0]]).T)
+    shares = np.array(
+        [mean(a, noise.flattest) / mean(noise.high, noise.flattest) for a in variances]
+    )
+    usable = np.isfinite(shares).all(0) & ~noise.tiles.are_mostly_drawn
+    return shares.T[usable], noise.floor_inputs()[usable, :, 0]
 
 
 @np.errstate(all="ignore")
-def share_rows(folder: Path, number: int) -> tuple[int, np.ndarray]:
+def share_rows(folder: Path, number: int) -> Rows:
     """The same for some of its tiles."""
     noise, *variances = _with_truth(examples_in(folder)[number])
-    shares = [a / noise.high for a in variances]
-    rows = np.vstack([np.full(noise.high.shape, 1 / TILES), *shares, noise.share_inputs()[0]]).T
-    return _usable(
-        noise, np.random.default_rng(number).permutation(rows[noise.tiles.natural[0]])[:TILES]
-    )
+    shares = np.vstack([a / noise.high for a in variances])
+    usable = np.isfinite(shares).all(0) & noise.tiles.natural[0] & ~noise.tiles.are_mostly_drawn
+    chosen = np.random.default_rng(number).permutation(np.flatnonzero(usable))[:TILES]
+    return shares.T[chosen], noise.share_inputs[0].T[chosen]
 
 
-def _usable(noise: level.Whitened, rows: np.ndarray) -> tuple[int, np.ndarray]:
-    return int(noise.family[0]), rows[np.isfinite(rows).all(1) & ~noise.tiles.are_mostly_drawn]
-
-
-def share_loss(found: np.ndarray, rows: np.ndarray) -> np.ndarray:
+def share_loss(logits: torch.Tensor, shares: torch.Tensor) -> torch.Tensor:
     """The error of a Wiener filter that takes this share for noise, and a little for its ratio."""
-    weight, harmless, true = rows[:, 0], rows[:, 1], np.minimum(rows[:, 2], 1)
+    found, harmless, true = logits.sigmoid(), shares[:, 0], shares[:, 1].clip(max=1)
     error = (1 - true) * found**2 * CAUTION + true * (1 - found) ** 2 + 0.1 * true + harmless
-    off = np.log((found + harmless) / (true + harmless))
-    return weight * (np.log(error) + 0.3 * np.log1p(4 * off**2) + HARM * off.clip(0) ** 2)
+    off = torch.log((found + harmless) / (true + harmless))
+    return error.log() + 0.3 * torch.log1p(4 * off**2) + HARM * off.clip(0) ** 2
 
 
-def confidence_rows(folder: Path, number: int) -> tuple[int, np.ndarray]:
-    """Its family, and a row: a weight, the gain in dB at each of CONFIDENCES, the evidence."""
+def confidence_rows(folder: Path, number: int) -> Rows:
+    """A weight and the gain in dB at each of CONFIDENCES; the evidence of tiles, and of all."""
     example, errors = examples_in(folder)[number], []
-
+    with np.errstate(all="ignore"):
+        calmest = spectrum.Calmest(_with_truth(example._replace(correlated=False))[0])
+        of_tiles, of_item = calmest.evidence()
+    if example.mosaic or not calmest.enough[0]:
+        return ()
+    unseen = INVISIBLE if np.abs(example.noisy - example.clean).max() <= 0.5 else HARMLESS
     for sure in CONFIDENCES:
-        # All are filtered alike, so that only the model makes the difference.
         with (
             mock.patch.object(
-                spectrum.Calmest, "confidence", lambda own, _, sure=sure: sure * own.enough
+                spectrum.Calmest, "confidence", lambda *_, sure=sure: np.array([sure])
             ),
-            mock.patch.dict(presets.HEAVY, fast=0),
             warnings.catch_warnings(action="ignore"),
         ):
-            result = gpu_nlm.denoise(example.noisy, preset="fast", mosaic=example.mosaic, threads=1)
-        unseen = INVISIBLE if np.abs(example.noisy - example.clean).max() <= 0.5 else HARMLESS
+            result = gpu_nlm.denoise(example.noisy, mosaic=False, threads=1)
         errors.append(np.mean((result - example.clean) ** 2) + unseen)
-    with np.errstate(all="ignore"):  # Measured again, as stabilising has changed those tiles.
-        calmest = spectrum.Calmest(_with_truth(example._replace(correlated=False))[0])
-        evidence = calmest.evidence()[0]
-    weight = REAL if example.name in KINDS else 1
-    row = np.array([[weight, *10 * np.log10(errors[0] / np.array(errors)), *evidence]])
-    return int(calmest.white.coloured[0]), row[calmest.enough & (not example.mosaic)]
-
-
-def confidence_loss(found: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """The cross entropy, in which each example counts by what is at stake."""
-    weight, gains = rows[:, 0], rows[:, 1 : 1 + len(CONFIDENCES)]
-    best = gains.max(1)
-    won = np.sqrt(best - gains[:, 0] + 0.25) - 0.5
-    lost = np.sqrt(best - gains[:, -1] + 0.25) - 0.5 + HARM * (-gains[:, -1]).clip(0, 10)
-    return -weight * (won * np.log(0.002 + found) + lost * np.log(1.002 - found))
-
-
-def fitted(
-    loss: Callable[..., np.ndarray], rows: np.ndarray, skipped: int, ridge: float, gates: int
-) -> np.ndarray:
-    """For each gate a constant, and weights on the inputs. It is the best of several starts."""
-    count = rows.shape[1] - skipped
-    middle, size = rows[:, -count:].mean(0), rows[:, -count:].std(0) + 1e-3
-    standard = (rows[:, -count:] - middle) / size
-    # The search converges far sooner on inputs that are uncorrelated.
-    variances, axes = np.linalg.eigh(standard.T @ standard / len(rows))
-    rotation = axes / np.sqrt(variances + 0.02)
-    inputs, costs = (
-        np.insert(standard @ rotation, 0, 1, 1),
-        np.insert(ridge / (variances + 0.02), 0, ridge / 10),
+    before = np.mean((example.noisy - example.clean) ** 2) + unseen
+    gains = [REAL if example.name in KINDS else 1, *10 * np.log10(before / np.array(errors))]
+    voters = np.resize(
+        np.random.default_rng(number).permutation(np.flatnonzero(calmest.among)), VOTERS
     )
-
-    def objective(flat: np.ndarray) -> tuple[float, np.ndarray]:
-        weights = flat.reshape(gates, -1)
-        each = special.expit(weights @ inputs.T)
-        found = each.prod(0)
-        losses = loss(found, rows)
-        slopes = (loss(found * (1 - 1e-7), rows) - losses) / -1e-7  # By the logarithm of `found`.
-        gradient = (slopes * (1 - each)) @ inputs + costs * weights
-        return losses.sum() + (costs * weights**2).sum() / 2, gradient.ravel()
-
-    starts = np.random.default_rng(0).normal(0, 0.3, (3, gates, count + 1))
-    starts[..., 0] = 2
-    search = functools.partial(
-        optimize.minimize, jac=True, method="L-BFGS-B", options={"maxiter": 300}
-    )
-    best = min((search(objective, start.ravel()) for start in starts), key=lambda found: found.fun)
-    constant, weights = np.split(best.x.reshape(gates, -1), [1], 1)
-    weights = weights @ rotation.T / size
-    return np.hstack([constant - weights @ middle[:, None], weights])
+    return np.array([gains]), of_tiles[0].T[None, voters], of_item
 
 
-def bagged(
-    loss: Callable[..., np.ndarray], rows: np.ndarray, skipped: int, ridge: float, gates: int
-) -> np.ndarray:
-    """Single fits differ much on inputs unlike the examples, so the mean of some is taken."""
-    samples = np.random.default_rng(0).integers(len(rows), size=(MEMBERS, len(rows)))
-    return np.array(
-        [fitted(loss, rows[s], skipped, ridge * k, gates) for k in RIDGES for s in samples]
-    )
+def confidence_loss(logits: torch.Tensor, rows: torch.Tensor) -> torch.Tensor:
+    """What is lost against the best confidence. A result worse than the input counts more."""
+    weight, gains = rows[:, 0], rows[:, 1:]
+    worth = 2 * (gains.clip(0) + 1).sqrt() - 6 * torch.log1p(-gains.clip(max=0))
+    regrets = worth.max(1, keepdim=True).values - worth
+    # The confidence is drawn for a range of answers, so that the loss has a slope everywhere.
+    least, most = constants.TUNED.confident
+    answers = torch.linspace(-4, 4, 33)
+    sure = ((answers.sigmoid() - least) / (most - least)).clip(0, 1)
+    between = np.array([np.interp(sure, CONFIDENCES, row) for row in np.eye(len(CONFIDENCES))])
+    chances = torch.softmax(-((answers - logits[:, None].clip(-4, 4)) ** 2) / 0.5, 1)
+    expected = (chances * (regrets @ torch.tensor(between).float())).sum(1)
+    entropy = regrets[:, 0] * nn.functional.softplus(-logits)
+    entropy += regrets[:, -1] * nn.functional.softplus(logits)
+    return weight * (expected + 0.3 * entropy)
 
 
-# name: (the table that it fills, its rows, their loss, the columns before the inputs, the ridge)
-MODELS = {
-    "floor": (constants.FLOOR, floor_rows, share_loss, 3, 0.3),
-    "share": (constants.SHARE, share_rows, share_loss, 3, 0.3),
-    "confidence": (
-        constants.CONFIDENCE,
-        confidence_rows,
-        confidence_loss,
-        1 + len(CONFIDENCES),
-        0.1,
-    ),
+class Network(nn.Module):
+    """`robust.network`, on standardised inputs. `passed` more come first, and stay as they are."""
+
+    def __init__(self, inputs: torch.Tensor, *widths: int, passed: int = 0) -> None:
+        super().__init__()
+        flat = inputs.flatten(0, -2)
+        self.middle = torch.cat([torch.zeros(passed), flat.mean(0)])
+        self.size = torch.cat([torch.ones(passed), flat.std(0) + 0.02])
+        sizes = itertools.pairwise([len(self.size), *widths])
+        self.layers = nn.ModuleList(itertools.starmap(nn.Linear, sizes))
+
+    def forward(self, inputs: torch.Tensor) -> torch.Tensor:
+        standard = (inputs - self.middle) / self.size
+        values = self.layers[0](standard + self.training * 0.08 * torch.randn(standard.shape))
+        for layer in self.layers[1:]:
+            values = layer(values.relu())
+        return values
+
+    def weights(self) -> list[np.ndarray]:
+        """With the standardising folded into the first layer."""
+        layers = [torch.column_stack([one.bias, one.weight]).detach() for one in self.layers]
+        layers[0][:, 1:] /= self.size
+        layers[0][:, 0] -= layers[0][:, 1:] @ self.middle
+        return [layer.numpy().round(3) for layer in layers]
+
+
+def train(
+    networks: dict[str, Network], loss: Callable[..., torch.Tensor], *rows: torch.Tensor, steps: int
+) -> None:
+    """`loss` takes a batch of each of the rows. The weights then take the estimate's place."""
+    parameters = nn.ModuleDict(networks).parameters()
+    optimiser = torch.optim.AdamW(parameters, weight_decay=0.08)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 6e-3, total_steps=steps)
+    for _ in range(steps):
+        batch = torch.randint(len(rows[0]), (256,))
+        optimiser.zero_grad()
+        loss(*(array[batch] for array in rows)).mean().backward()
+        optimiser.step()
+        schedule.step()
+    constants.WEIGHTS.update({name: network.weights() for name, network in networks.items()})
+
+
+def fit_share(name: str, shares: torch.Tensor, inputs: torch.Tensor) -> None:
+    network = Network(inputs, 24, 12, 1)
+
+    def loss(shares: torch.Tensor, inputs: torch.Tensor) -> torch.Tensor:
+        return share_loss(network(inputs)[:, 0], shares)
+
+    train({name: network}, loss, shares, inputs, steps=STEPS)
+
+
+def fit_confidence(name: str, *rows: torch.Tensor) -> None:
+    votes, verdict = Network(rows[1], 24), Network(rows[2], 48, 24, 1, passed=24)
+
+    def loss(gains: torch.Tensor, of_tiles: torch.Tensor, of_items: torch.Tensor) -> torch.Tensor:
+        some = of_tiles[:, torch.randperm(VOTERS)[:48]]
+        logits = verdict(torch.hstack([votes(some).relu().mean(1), of_items]))
+        return confidence_loss(logits[:, 0], gains)
+
+    train({"votes": votes, name: verdict}, loss, *rows, steps=STEPS)
+
+
+STAGES = {
+    "floor": (floor_rows, fit_share, 24_000),
+    "share": (share_rows, fit_share, 10_000),
+    "confidence": (confidence_rows, fit_confidence, 32_000),
 }
-"""In this order, as each is an input of the next."""
+"""With their numbers of examples. Each stage is an input of the next."""
 
 
-def fit(name: str, folder: Path, count: int) -> None:
-    weights, rows_of, loss, skipped, ridge = MODELS[name]
+def gathered(rows_of: Callable[[Path, int], Rows], folder: Path, count: int) -> list[torch.Tensor]:
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("fork")) as pool:
-        found = list(pool.map(functools.partial(rows_of, folder), range(count), chunksize=50))
-        families = [
-            np.vstack([rows for own, rows in found if own == n]) for n in range(len(weights))
-        ]
-        settings = {"skipped": skipped, "ridge": ridge, "gates": weights.shape[-2]}
-        one = functools.partial(bagged if name == "confidence" else fitted, loss, **settings)
-        weights[...] = list(pool.map(one, families))
-    print(f"{name}: fitted on {list(map(len, families))} rows", flush=True)
+        found = filter(
+            None, pool.map(functools.partial(rows_of, folder), range(count), chunksize=50)
+        )
+        columns = zip(*found, strict=True)
+        return [torch.tensor(np.concatenate(arrays, dtype=np.float32)) for arrays in columns]
 
 
 def write() -> None:
-    """A line for each gate. Its weights follow the order of the inputs in the code."""
+    """A line for each unit: its bias, and weights in the order of the inputs in the code."""
 
-    def listed(weights: np.ndarray) -> str:
-        if weights.ndim == 1:
-            return str(weights.astype(float).round(3).tolist())
+    def listed(weights: np.ndarray | list[np.ndarray]) -> str:
+        if np.ndim(weights[0]) == 0:
+            return str(np.round(np.asarray(weights, float), 3).tolist())
         return "[" + ",\n".join(map(listed, weights)) + "]"
 
-    tables = (f'"{name}":\n{listed(model[0])}' for name, model in MODELS.items())
+    tables = (f'"{name}":\n{listed(layers)}' for name, layers in constants.WEIGHTS.items())
     Path(constants.__file__).with_name("weights.json").write_text("{" + ",\n".join(tables) + "}\n")
 
 
@@ -241,15 +258,16 @@ def vary(folder: Path, name: str) -> None:
 
 def main() -> None:
     arguments = parser(__doc__)
-    arguments.add_argument("--examples", type=int, default=15000)
     arguments.add_argument("--vary", choices=vars(constants.TUNED), metavar="NAME")
     args = arguments.parse_args()
     warnings.filterwarnings("ignore", "These counts are so low")
     if args.vary:
         return vary(args.data, args.vary)
     examples_in(args.data)
-    for name in MODELS:
-        fit(name, args.data, args.examples)
+    torch.set_num_threads(1)  # Or the forked workers hang.
+    for name, (rows_of, fit, count) in STAGES.items():
+        torch.manual_seed(0)
+        fit(name, *gathered(rows_of, args.data, count))
     write()
 
 

@@ -1,6 +1,6 @@
 """The noise estimate's tuned numbers. Levels are variances.
 
-`python -m benchmarks.tune_noise` fits the weights of its three logistic models, and with `--vary`
+`python -m benchmarks.tune_noise` fits the weights of its small networks, and with `--vary`
 shows what any other number here does to the gains.
 """
 
@@ -10,8 +10,8 @@ from types import SimpleNamespace
 
 import numpy as np
 
-_WEIGHTS = json.loads(Path(__file__).with_name("weights.json").read_text())
-FLOOR, SHARE, CONFIDENCE = (np.array(_WEIGHTS[n], "f4") for n in ("floor", "share", "confidence"))
+_STORED = json.loads(Path(__file__).with_name("weights.json").read_text())
+WEIGHTS = {name: [np.array(layer, "f4") for layer in layers] for name, layers in _STORED.items()}
 
 TUNED = SimpleNamespace(
     # Which tiles count. These are shares of a tile's pixels, and then of an image's tiles.
@@ -31,15 +31,12 @@ TUNED = SimpleNamespace(
     edges=14,  # So have edges in a smooth picture, whose lowest ring is this many times the next.
     unsure=0.3,  # A tile with a smaller share of noise says nothing of it.
     doubtful=(1.9, 5.0),  # The flattest tiles' lower ring over their top one.
-    busy=(1.4, 1.9),  # The usual tile's two lowest rings, over noise of a measured spectrum
-    like_texture=(0.0, 0.2, 0.57, 0.7),  # whose correlation is like that of fine texture.
     # The spectrum.
     fewest_tiles=16,
     calm_width=1.4,  # Calm tiles lie within this of the first quantile, and between the others.
     calm_shares=(0.05, 0.08, 0.4),
-    confident=(0.47, 0.7),  # From the logistic model's answer to the confidence.
-    camera=0.15,  # Added to that answer in a colour picture,
-    codec=0.45,  # and in a clip,
+    confident=(0.15, 0.85),  # From the network's answer to the confidence.
+    codec=2.0,  # Added to its logit in a clip,
     faint=(0.015, 0.025),  # where the noise is under these shares of the range.
     levelling=(1.1, 0.6),  # Two steps down in frequency may rise by these times the one before,
     free_rise=(0.15, 1.5, 1.5),  # and by these logarithms: colours may have coarse blotches.

@@ -126,10 +126,6 @@ def _fitted(
         rows["backdrop"] = uneven & variation.on_a_backdrop(noise, field)
     rings = mean(noise.rings, noise.flattest)
     rows["doubt"] = np.interp(safe_divide(rings[:, 1], rings[:, -1]), TUNED.doubtful, (0, 1))
-    # In a busy picture even the calmest tiles hold some of it, and that has joined the spectrum.
-    busy = safe_divide(quantile(noise.rings[:, :2], tiles.usable[:, None], 0.5).min(1), pooled)
-    believed = confidence * np.interp(rows["correlation"], TUNED.like_texture, (0, 1, 1, 0))
-    rows["doubt"] = np.maximum(rows["doubt"], believed * np.interp(busy, TUNED.busy, (0, 1)))
     lone = (tiles.reach > TUNED.outlier_reach).any(1)
     if tiles.mean.shape[1] == 1 and not subject.in_time:
         rows["is_padded"], rows["padding"] = _padding(tiles, rows["sigma"])

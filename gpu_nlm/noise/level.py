@@ -1,7 +1,7 @@
 """How much noise of a given spectrum each tile holds, and the level of the flattest tiles.
 
 A tile's power is divided by the spectrum, so that such noise is white, and averaged in rings. What
-the highest rings hold is noise and some picture. A logistic model gives the noise's share.
+the highest rings hold is noise and some picture. A small network gives the noise's share.
 """
 
 from functools import cached_property
@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from . import bands, cells
-from .constants import FLOOR, SHARE, TUNED
-from .robust import gated, log_ratio, mean, quantile, safe_divide
+from .constants import TUNED, WEIGHTS
+from .robust import log_ratio, logistic, mean, network, quantile, safe_divide
 from .tiles import Tiles
 
 CALM, REACH = 0.27, 32
@@ -50,8 +50,9 @@ class Whitened:
         self.colour_power = np.maximum(self.power - _weighted(pairs, tiles.cross), 0)
         self.colours = (rings / of_colours[:, None]) @ self.colour_power
         self.coloured = self.colours[:, -1].sum(1) > 1e-4 * self.rings[:, -1].sum(1)
-        self.family = np.where(tiles.are_sites, 2, self.coloured)
-        """By item, which weights are for it: gray, as equal channels are too, colour or raw."""
+        sites = np.full(len(self.high), tiles.are_sites)
+        self.context = np.array([self.unlike_white, self.coloured, sites], np.float32).T[..., None]
+        """What the networks are told of each item. Equal channels count as gray."""
 
         # Detail only adds variance, so the noise shows in the tiles around the lowest tenth. They
         # are chosen by the middle rings, so that the highest measure them without bias.
@@ -85,12 +86,13 @@ class Whitened:
         return np.stack(list(features.values()), 1, dtype=np.float32)
 
     def floor_inputs(self) -> np.ndarray:
-        return np.column_stack([mean(self.features, self.flattest), self.unlike_white])[..., None]
+        return np.hstack([mean(self.features, self.flattest)[..., None], self.context])
 
     @cached_property
     def fitted_share(self) -> np.ndarray:
         """By item, of the flattest tiles' highest rings."""
-        return gated(FLOOR[self.family], self.floor_inputs())[:, 0] * ~self.tiles.are_mostly_drawn
+        logits = network(WEIGHTS["floor"], self.floor_inputs())[:, 0, 0]
+        return logistic(logits) * ~self.tiles.are_mostly_drawn
 
     @cached_property
     def floor_share(self) -> np.ndarray:
@@ -131,21 +133,17 @@ class Whitened:
         levels = quantile(self.high[:, None], members, 0.15)
         return np.take_along_axis(levels, np.rint(place).astype(int), 1)
 
+    @cached_property
     def share_inputs(self) -> np.ndarray:
         """A tile's features, its neighbours', how loud it is, and what the flattest showed."""
         natural = self.tiles.natural[:, None]
         both = np.concatenate([self.features * natural, natural], 1)
-        near = cells.blurred(both.reshape(*both.shape[:2], *self.tiles.cells), 0.9).reshape(
-            both.shape
-        )
+        near = cells.blurred(both.reshape(*both.shape[:2], *self.tiles.cells), 0.9)
+        near = safe_divide(near[:, :-1], near[:, -1:]).reshape(self.features.shape)
         others = mean(self.high, self.flattest)[:, None], self.peers
-        more = [log_ratio(self.high, level, 30).clip(0) for level in others]
-        more += [np.log(self.fitted_share.clip(0.03))[:, None], self.unlike_white[:, None]]
-        parts = (
-            self.features,
-            safe_divide(near[:, :-1], near[:, -1:]),
-            np.stack(np.broadcast_arrays(*more), 1),
-        )
+        louder = np.stack([log_ratio(self.high, level, 30).clip(0) for level in others], 1)
+        of_item = np.hstack([np.log(self.fitted_share.clip(0.03))[:, None, None], self.context])
+        parts = self.features, near, louder, of_item.repeat(self.high.shape[1], 2)
         return np.concatenate(parts, 1, dtype=np.float32)
 
     @cached_property
@@ -157,7 +155,7 @@ class Whitened:
     @cached_property
     def shares(self) -> np.ndarray:
         """Of each tile's highest rings."""
-        share = gated(SHARE[self.family], self.share_inputs())
+        share = logistic(network(WEIGHTS["share"], self.share_inputs)[:, 0])
         return np.minimum(share, safe_divide(self.ceiling, self.high)) * self.tiles.varied
 
     @cached_property

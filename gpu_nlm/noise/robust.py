@@ -36,13 +36,16 @@ def log_ratio(a: np.ndarray, b: np.ndarray | float, limit: float) -> np.ndarray:
     return np.log(((a + 1e-30) / (b + 1e-30)).clip(1 / limit, limit))
 
 
-def gated(weights: np.ndarray, inputs: np.ndarray) -> np.ndarray:
-    """From 0 to 1: the product of some logistic functions, so that each can veto.
+def network(layers: list[np.ndarray], inputs: np.ndarray) -> np.ndarray:
+    """A perceptron on the axes (item, input, tile). Each layer has its biases as a first column."""
+    values = inputs.astype(np.float32, copy=False)
+    for layer in layers:
+        values = layer[:, :1] + layer[:, 1:] @ (values if layer is layers[0] else values.clip(0))
+    return values
 
-    The weights have the axes (..., gate, input), with a constant first.
-    """
-    logits = weights[..., :1] + weights[..., 1:] @ inputs
-    return 1 / (1 + np.exp(-logits.clip(-20, 20))).prod(-2, dtype=float)
+
+def logistic(logits: np.ndarray) -> np.ndarray:
+    return 1 / (1 + np.exp(-logits.clip(-20, 20), dtype=float))
 
 
 @functools.lru_cache(64)

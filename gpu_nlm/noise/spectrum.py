@@ -11,14 +11,13 @@ import numpy as np
 from ..backends.actions import OPPONENT
 from ..backends.statistics import BANDS, GRID, SIDE
 from .bands import BAND_X, BAND_Y, LEAST, RADII, SHARES, normalised, rings
-from .constants import CONFIDENCE, TUNED
+from .constants import TUNED, WEIGHTS
 from .level import Whitened, misfit
-from .robust import gated, log_ratio, mean, quantile, safe_divide
+from .robust import log_ratio, logistic, mean, network, quantile, safe_divide
 
 _HALVES = np.array([parity == (BAND_Y + BAND_X) % 2 for parity in (0, 1)])
 _TEXTURED = normalised(_HALVES * SHARES * (RADII > 0) / (1 + RADII) ** 1.5)
 """Two sets of weights on separate bands, heavy where a picture shows first."""
-_LOW, _MIDDLE = (normalised(SHARES * (a < RADII) * (b >= RADII)) for a, b in ((0, 3.6), (3.6, 9)))
 _SHELL_OF = np.maximum(BAND_Y, BAND_X)
 _SHELLS = normalised((np.arange(GRID)[:, None] == _SHELL_OF) * SHARES * (BAND_Y * BAND_X > 0))
 """Weights on squares of bands around frequency 0, without the axes."""
@@ -50,45 +49,39 @@ class Calmest:
         self.weights = calm.sum(1)
         self.enough = (among.sum(1) >= TUNED.fewest_tiles) & ~tiles.are_mostly_drawn
 
-    def evidence(self) -> np.ndarray:
-        """Noise is alike in all tiles, levels off at low frequencies, and is in colours too."""
-        white, among, calm, pooled = (
-            self.white,
-            self.among,
-            self.weights,
-            self.white.pool(self.power),
+    def evidence(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of each tile, beside the measured spectrum; and of each item.
+
+        Noise is alike in all tiles, levels off at low frequencies, and is in the colours too.
+        """
+        white, calm = self.white, self.weights
+        pooled, colours = white.pool(self.power), mean(white.colour_power, calm)
+        relative = safe_divide(white.power, pooled[..., None])
+        in_colours = _SHELLS[1:4] @ safe_divide(white.colour_power, colours[..., None])
+        of_tiles = (
+            white.share_inputs,
+            log_ratio(_SHELLS[1:] @ relative, 1, 30),
+            log_ratio(in_colours, 1, 30) * white.coloured[:, None, None],
+            np.stack([misfit(relative), calm], 1),
         )
-        low, middle = (safe_divide(band, pooled)[:, None] @ white.power for band in (_LOW, _MIDDLE))
-        lowest, least, usual, half = quantile(middle[:, 0], among, (0, 0.03, 0.3, 0.6))
-        unlike, total = misfit(safe_divide(white.power, pooled[..., None])), pooled @ SHARES
-        in_rings, colours = mean(white.rings, calm), mean(white.colour_power, calm)
-        louder = white.shares**4 * (white.high > 2 * total[:, None])
-        evidence = {
-            "spread": log_ratio(usual, least, 8),
-            "wider spread": log_ratio(half, usual, 8),
-            "usual slope": quantile(log_ratio(low, middle, 30)[:, 0], among, 0.5),
-            "rise": log_ratio(pooled @ _LOW, pooled @ _MIDDLE, 30),
-            "bend": log_ratio(pooled @ _MIDDLE, in_rings[:, 2], 30),
-            "in colours": log_ratio(pooled @ _MIDDLE, colours @ _MIDDLE, 100) * white.coloured,
-            "blank": np.sqrt(1 - white.tiles.natural.mean(1)),
-            "few": 8 / np.sqrt(among.sum(1).clip(1)),
-            "steep": log_ratio(total, in_rings[:, -1], 300),
-            "louder and white": np.sqrt(mean(louder, white.tiles.natural)),
-            "white share": np.log(white.fitted_share.clip(0.01)),
-            "unlike": mean(unlike, calm),
-            "all unlike": quantile(unlike, among, 0.6),
-            "calmest": log_ratio(usual, lowest, 100),
-        }
-        return np.column_stack([mean(white.features, calm), *evidence.values()])
+        shells = pooled @ _SHELLS[1:].T
+        of_items = (
+            mean(white.features, calm),
+            log_ratio(shells, (pooled @ SHARES)[:, None], 300),
+            log_ratio(colours @ _SHELLS[1:].T, shells, 100) * white.coloured[:, None],
+            np.sqrt(1 - white.tiles.natural.mean(1)),
+            8 / np.sqrt(self.among.sum(1).clip(1)),
+        )
+        return np.concatenate(of_tiles, 1, dtype=np.float32), np.column_stack(of_items)
 
     def confidence(self, in_time: bool) -> np.ndarray:
-        weights = CONFIDENCE[self.white.coloured.astype(int)]
-        chance = gated(weights, self.evidence()[:, None, :, None]).mean((1, 2))
-        # Faint grain is nearly always a camera's in a colour picture, and a codec's in a clip.
-        likelier = TUNED.codec if in_time else TUNED.camera * self.white.coloured
-        size = (self.power @ SHARES).mean(1) ** 0.5
-        chance += likelier * np.interp(size, TUNED.faint, (1, 0))
-        return np.asarray(np.interp(chance, TUNED.confident, (0, 1)) * self.enough)
+        of_tiles, of_items = self.evidence()
+        votes = mean(network(WEIGHTS["votes"], of_tiles).clip(0), self.among)
+        logits = network(WEIGHTS["confidence"], np.hstack([votes, of_items])[..., None])[:, 0, 0]
+        if in_time:  # There, faint grain is nearly always what a codec has left of the noise.
+            size = (self.power @ SHARES).mean(1) ** 0.5
+            logits += np.interp(size, TUNED.faint, (TUNED.codec, 0))
+        return np.asarray(np.interp(logistic(logits), TUNED.confident, (0, 1)) * self.enough)
 
     def spectrum(self, confidence: np.ndarray) -> Spectrum:
         variances = self.power @ SHARES
