@@ -50,6 +50,7 @@ class Whitened:
         self.colour_power = np.maximum(self.power - _weighted(pairs, tiles.cross), 0)
         self.colours = (rings / of_colours[:, None]) @ self.colour_power
         self.coloured = self.colours[:, -1].sum(1) > 1e-4 * self.rings[:, -1].sum(1)
+        self.coloured &= pairs.any(1)
         sites = np.full(len(self.high), tiles.are_sites)
         self.context = np.array([self.unlike_white, self.coloured, sites], np.float32).T[..., None]
         """What the networks are told of each item. Equal channels count as gray."""

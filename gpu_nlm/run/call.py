@@ -87,7 +87,7 @@ def borrow_call(
     if options.dtype == "bfloat16" and not torch_of(image):
         raise TypeError("dtype bfloat16 is for PyTorch's tensors, as NumPy and CuPy lack it.")
     if options.dtype in ("complex64", "complex128"):
-        raise TypeError(f"dtype={options.dtype} is for complex images, and this is {array.dtype}.")
+        raise TypeError(f"dtype must be real for an image of {array.dtype}, not {options.dtype}.")
     if len(options.models) not in (0, 1, items := len(arrays["image"])):
         raise ValueError(f"There are {len(options.models)} noise models, for {items} batch items.")
     if guide is not None:

@@ -76,10 +76,12 @@ class Shifted:
 
     def beside(self, array: Foreign) -> Foreign:
         is_alike = isinstance(array, np.ndarray) and array.dtype == self.median.dtype
-        return self.recoded(array) if is_alike and abs(_median(array)) > EXACT else array
+        return self.recoded(array) if is_alike and abs(int(_median(array))) > EXACT else array
 
     def restored(self, result: np.ndarray, like: Foreign) -> np.ndarray:
-        return result.astype(self.median.dtype, copy=False) + self.median
+        ends, median = np.iinfo(self.median.dtype), int(self.median)
+        within = result.clip(max(ends.min - median, -2 * EXACT), min(ends.max - median, 2 * EXACT))
+        return within.astype(self.median.dtype, copy=False) + self.median
 
 
 Recoding: TypeAlias = ComplexParts | Shifted
@@ -87,7 +89,8 @@ Recoding: TypeAlias = ComplexParts | Shifted
 
 def recoding_for(image: Foreign, options: Options, is_frame: bool = False) -> Recoding | None:
     """For a frame of a clip, options that name a time axis count that one too."""
-    if getattr(getattr(image, "dtype", None), "itemsize", 0) < 8:
+    itemsize = getattr(getattr(image, "dtype", None), "itemsize", None)
+    if not isinstance(itemsize, int) or itemsize < 8:  # A tracer's is no number.
         return None
     if is_complex(image):
         shape, time = tuple(image.shape), options.time_axis if is_frame else None
@@ -99,7 +102,10 @@ def recoding_for(image: Foreign, options: Options, is_frame: bool = False) -> Re
         return ComplexParts(parts.options, shape, channel)
     if isinstance(image, np.ndarray) and image.dtype.kind in "iu" and image.size:
         median = _median(image)
-        return Shifted(options, median) if abs(median) > EXACT and not options.dtype else None
+        is_far = abs(int(median)) > EXACT and not options.dtype
+        # Values that lie further apart would gain nothing, and might wrap round.
+        if is_far and int(image.max()) - int(image.min()) <= EXACT:
+            return Shifted(options, median)
     return None
 
 

@@ -73,7 +73,12 @@ def test_a_signal_to_any_ends_all_and_leaves_whole_files(tmp_path, victim, numbe
         os.link(first, first.with_stem(str(index)))
     line = [sys.executable, "-m", "gpu_nlm", "denoise", "in", "-o", "out", "--workers", "9", "-q"]
     with subprocess.Popen(
-        line, cwd=tmp_path, stderr=subprocess.PIPE, text=True, start_new_session=True
+        line,
+        cwd=tmp_path,
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # Off in the background.
     ) as run:
         until(lambda: list(tmp_path.glob("out/*.png")))
         children = children_of(run)

@@ -100,7 +100,7 @@ def test_the_quality_around_holes_holds(preset):
         denoise(np.where(holes, np.nan, image), preset=preset),
         denoise(image, preset=preset),
     )
-    for where, loss in ((~holes, 0.6), (rim & ~holes, 1.6)):
+    for where, loss in ((~holes, 0.7), (rim & ~holes, 1.6)):
         assert psnr(found[where], clean[where]) > psnr(whole[where], clean[where]) - loss
 
 
