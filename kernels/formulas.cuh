@@ -137,6 +137,21 @@ __device__ inline void recolour(const Given& g, Written out) {
     ROLLED for (int i = 0; i < out.count; ++i) out[i] = i ? g.k[1] * g.b[i] : g.k[0] * g.a[i];
 }
 
+__device__ inline void decorrelate(const Given& g, Written out) {
+    const int count = (int)g.k[0];
+    ROLLED for (int i = count; i < out.count; ++i) out[i] = g.a[i];
+    ROLLED for (int i = 0; i < count; ++i) {
+        float sum = 0.0f;
+        ROLLED for (int j = 0; j < count; ++j) {
+            const int frequency = g.k[1] != 0.0f ? j : i, place = i + j - frequency;
+            // The fast cosine is accurate only within half a turn of 0.
+            const int steps = (frequency * (2 * place + 1) + 2 * count) % (4 * count) - 2 * count;
+            sum += __cosf(1.57079633f * steps / count) * (frequency ? 1.41421356f : 1.0f) * g.a[j];
+        }
+        out[i] = sum / sqrtf(g.k[0]);
+    }
+}
+
 constexpr float KNEE = 6.0f / 29.0f, SLOPE = 3.0f * KNEE * KNEE;
 
 __device__ inline void to_lab(const Given& g, Written out) {

@@ -47,6 +47,12 @@ inline float fast_log(float x) { return near_one(__builtin_log(x), x, 3.589e-7f,
 inline float fast_pow(float x, float y) { return fast_exp2(y * near_one(__builtin_log2(x), x, 0x1p-22f, 2)); }
 inline float fast_cbrt(float x) { return off_by_ulps(__builtin_cbrt(x), x, 1); }
 
+// The bound holds from -pi to pi, and none is given beyond.
+inline float fast_cos(float x) {
+    return __builtin_cos(x) + (__builtin_fabsf(x) < 3.1416f ? 4.18e-7f : 1e-3f) * scatter(x, 8) / 8;
+}
+
+#define __cosf fast_cos
 #define sqrtf fast_sqrt
 #define exp2f fast_exp2
 #define expf fast_exp

@@ -416,6 +416,7 @@ FORMULAS = {
     "protect": ("change", "blurred", "scale"),
     "leftover": ("variance", "scale"),
     "recolour": ("brightness", "colours"),
+    "decorrelate": ("values",),
     "to_lab": ("bgr",),
     "from_lab": ("bgr", "lightness", "change", "colours", "change"),
 }

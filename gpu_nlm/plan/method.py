@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..backends.actions import WHOLE_IMAGE
-from ..noise.table import varies
+from ..noise.table import correlated, varies
 from . import presets
 from .measurements import Measurements
 from .presets import Method
@@ -68,6 +68,13 @@ def filtered_channels(noise: np.ndarray) -> np.ndarray:
     return (noise["channel_sigma"] > 0) | (noise["sigma"] == 0)[:, None]
 
 
+def decorrelated_channels(noise: np.ndarray) -> np.ndarray:
+    """By item with over three. Bands are much alike, but the last of four may be an alpha."""
+    count = filtered_channels(noise).sum(1)
+    count = np.select([count < 4, (count == 4) & (noise["mosaic"] == 0)], [0, 3], count)
+    return count * ~correlated(noise)  # Noise that channels share would gather in one plane.
+
+
 def estimates_first(request: Request, measured: Measurements) -> tuple[np.ndarray, np.ndarray]:
     """By item, whether there is a cosine estimate, and whether it starts the preset's chain."""
     shrunk = presets.shrinks(request.preset, measured, bool(request.sigma_channels))
@@ -91,6 +98,7 @@ def structures(request: Request, measured: Measurements) -> np.ndarray:
         measured.noise["sigma"] > 0,
         varies(measured.noise),
         chained,
+        decorrelated_channels(measured.noise),
     )
     return np.column_stack([*switches, filtered, *chosen])
 

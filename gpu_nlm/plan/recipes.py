@@ -21,7 +21,7 @@ from .adapting import adapted
 from .builder import PlanBuilder
 from .frames import motion_compensated
 from .measurements import Measurements
-from .method import Request, filtered_channels
+from .method import Request, decorrelated_channels, filtered_channels
 from .presets import Method
 from .stages import Stages
 from .steps import Buffer, Group
@@ -62,6 +62,7 @@ def build(request: Request, method: Method, measured: Measurements) -> Group:
         still_spectra=_of_planes(measured.noise["still_spectrum"], conversion),
         unit=np.where(sigma, sigma, 1) / unit,
         white=~correlated(measured.noise) & (conversion.stabiliser != "speckle"),
+        decorrelated=int(decorrelated_channels(measured.noise)[0]),
     )
     # A cosine transform sees a whole patch at once, where the filter sees only its small one.
     reach = method.patch_radius

@@ -17,7 +17,7 @@ from .steps import Buffer
 LEAST_POWER = 0.5
 """The least share of the noise's variance that a refinement expects at any frequency."""
 
-POINT_RADIUS, POINT_DEVIATIONS = 2, (3.2, 4.2)
+POINT_RADIUS, POINT_DEVIATIONS = 2, (3.0, 4.0)
 """The blur that finds point sources, and from and to how many standard deviations they are kept."""
 
 LEFTOVER_RADIUS = 2
@@ -42,6 +42,8 @@ class Stages:
     """What a method's h and its like are multiples of: sigma, unless that is 0."""
     white: np.ndarray
     """By row, whether the noise is white and Gaussian in the planes."""
+    decorrelated: int = 0
+    """How many of the channels a cosine estimate takes in a cosine basis, as it does colours."""
     guide: Buffer | None = None
     """The caller's."""
     valid: Buffer | None = None
@@ -50,6 +52,11 @@ class Stages:
     """Values, and the same with their holes zeroed and `valid` after them."""
 
     def change(self, method: Method, noisy: Buffer) -> Buffer:
+        if method.shrinkage and self.decorrelated:
+            apply, count = self.builder.apply, self.decorrelated
+            planes = apply("decorrelated", noisy.channels, "decorrelate", noisy, k=(count, 0))
+            change = self._shrunk(method, method.shrinkage, planes)
+            return apply("in_channels", noisy.channels, "decorrelate", change, k=(count, 1))
         if method.shrinkage:
             return self._shrunk(method, method.shrinkage, noisy)
         first = self._first_pass(method)

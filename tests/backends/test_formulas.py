@@ -3,6 +3,7 @@
 import cv2
 import numpy as np
 import pytest
+from scipy.fft import dct, idct
 from scipy.ndimage import gaussian_filter1d
 
 from gpu_nlm.backends.actions import FORMULAS, Blur, Formula
@@ -60,12 +61,22 @@ def operands_for(name):
 
 
 @pytest.mark.parametrize("backend", ["cuda", "cpu"], indirect=True)
-@pytest.mark.parametrize("name", [name for name in FORMULAS if "lab" not in name])
+@pytest.mark.parametrize("name", [name for name in FORMULAS if name in CHANNELS])
 def test_formula_matches_the_reference(backend, name):
     operands = operands_for(name)
     for absent in {0, OPTIONAL.get(name, 0)}:
         given = operands[: len(operands) - absent] + [None] * absent
         assert_close(applied(backend, name, given), applied("numpy", name, given), 1e-4)
+
+
+@pytest.mark.parametrize(("channels", "count"), [(4, 3), (4, 4), (31, 31)])
+@pytest.mark.parametrize("inverse", [False, True])
+def test_decorrelating_is_scipys_cosine_transform(backend, channels, count, inverse):
+    values = np.random.default_rng(0).normal(size=(2, channels, 2, 9, 45))
+    formula, parameters = Formula("decorrelate", channels), np.array([[count, inverse, 0.0]] * 2)
+    found = computed(backend, lambda on, held: on.apply(formula, parameters, Place(), held), values)
+    values[:, :count] = (idct if inverse else dct)(values[:, :count], axis=1, norm="ortho")
+    assert_close(found, values, 1e-5)
 
 
 def test_lab_is_opencvs(backend):

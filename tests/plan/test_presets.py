@@ -79,3 +79,20 @@ def test_strength_does_not_jump_where_a_table_changes_rows(preset, shape):
         )
         # Over one level, a cosine estimate comes first.
         assert above == pytest.approx(below, rel=0.08 if level == presets.HEAVY[preset] else 0.04)
+
+
+@pytest.mark.parametrize("preset", ["fast", "balanced", "high"])
+def test_bands_that_are_alike_help_each_other(preset):
+    rng = np.random.default_rng(0)
+    clean = photographs.astronaut()[40:136, 160:256] @ rng.dirichlet([0.5] * 3, 8).T
+    image = rng.normal(clean, 20)
+    together = denoise(image, 20, preset=preset, channel_axis=-1, data_range=255)
+    apart = denoise(image, 20, preset=preset, batch_axis=-1, data_range=255)
+    assert psnr(together, clean) > psnr(apart, clean) + 3
+
+
+def test_a_fourth_channel_is_not_mixed_with_the_colours(backend):
+    image = np.dstack([noisy((20, 24, 3)), np.full((20, 24), 255.0)])
+    found = denoise(image, 15, backend=backend, data_range=255)
+    assert_close(found[..., 3], image[..., 3], 1e-3)
+    assert_close(found, denoise(image, 15, backend="numpy", data_range=255), 0.03)

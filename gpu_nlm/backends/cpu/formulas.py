@@ -236,6 +236,22 @@ def recolour(runs: np.ndarray, _: Floats, result: Floats, k: Floats, a: Operands
                 out[i] = share * term[i]
 
 
+def decorrelate(runs: np.ndarray, _: Floats, result: Floats, k: Floats, a: Operands) -> None:
+    for run in runs:
+        count, inverse = int(k[run[0], 0]), k[run[0], 1] != 0
+        for channel in range(result.shape[1]):
+            out, own = line(result, run, channel), line(a[0], run, channel)
+            for i in range(run[2]):
+                out[i] = own[i] if channel >= count else np.float32(0)
+            for other in range(count if channel < count else 0):
+                frequency, place = (other, channel) if inverse else (channel, other)
+                cosine = math.cos(math.pi * frequency * (place + 0.5) / count)
+                factor = np.float32(cosine * math.sqrt((2 if frequency else 1) / count))
+                term = line(a[0], run, other)
+                for i in range(run[2]):
+                    out[i] += factor * term[i]
+
+
 @inlined
 def dot(row: tuple[float, ...], a: float, b: float, c: float) -> float:
     return row[0] * a + row[1] * b + row[2] * c

@@ -129,6 +129,18 @@ def recolour(k: Numbers, brightness: np.ndarray, colours: np.ndarray) -> np.ndar
     return np.concatenate([k[0] * brightness[:, :1], k[1] * colours[:, 1:]], 1)
 
 
+def decorrelate(k: Numbers, values: np.ndarray) -> np.ndarray:
+    """The orthonormal cosine transform across the first k[0] channels, or with k[1] its inverse."""
+    result = values.copy()
+    for item, (count, inverse) in enumerate(zip(k[0].flat, k[1].flat, strict=True)):
+        frequency, place = np.indices((int(count), int(count)))
+        matrix = np.cos(np.pi * frequency * (place + 0.5) / count)
+        matrix *= np.sqrt(np.where(frequency, 2, 1) / count)
+        own = item, slice(int(count))
+        result[own] = np.tensordot(matrix.T if inverse else matrix, values[own], 1)
+    return result
+
+
 def to_lab(k: Numbers, bgr: np.ndarray) -> np.ndarray:
     """CIELAB as OpenCV holds it in 8 bits: lightness alone, or a and b where k[0] is 1.
 
