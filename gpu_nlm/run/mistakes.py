@@ -66,6 +66,8 @@ def warn_of_few_counts(call: "Call", noise: np.ndarray, middle: np.ndarray | Non
     few = (noise["kind"] == POISSON) & (gain > 0.5) & (variance < FEW_COUNTS * gain)
     if middle is not None:
         like_counts = (noise["kind"] == GAUSSIAN) & (abs(variance - middle) < 0.3 * variance)
+        # Where one channel has nearly all the noise, that is chance.
+        like_counts &= noise["channel_sigma"].max(1) < 5 * np.median(noise["channel_sigma"], 1)
         few |= like_counts & (variance < FEW_COUNTS)
     if few[noise["sigma"] > 0].any():
         _warn(
