@@ -48,6 +48,8 @@ def test_every_kind_of_array_gives_the_same():
     assert np.array_equal(list(Denoiser(15).video(clip)), denoise(clip, 15, time_axis=0))
     torch = pytest.importorskip("torch")
     assert np.array_equal(denoise(torch.from_numpy(image), 15).numpy(), expected)
+    lazily_conjugated = torch.from_numpy(image.conj()).conj()
+    assert np.array_equal(denoise(lazily_conjugated, 15).numpy(), expected)
 
 
 def test_an_array_on_the_device_stays_there(cupy):

@@ -162,6 +162,11 @@ def test_vmap_gives_what_a_loop_gives(axes, data_range):
     assert torch.equal(torch.vmap(module)(X), torch.stack(list(map(module, X))))
 
 
+def test_vmap_finds_each_samples_own_range():
+    module, samples = NonLocalMeans(0.06), torch.stack([X, 8 * Y])
+    assert torch.equal(torch.vmap(module)(samples), torch.stack(list(map(module, samples))))
+
+
 class Photo(torch.Tensor):
     """Its results are plain tensors, as are those of torchvision's images."""
 

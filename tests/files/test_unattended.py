@@ -11,7 +11,7 @@ from PIL import Image
 
 from gpu_nlm import NoiseModel, __version__, denoise, denoise_file, estimate_noise, io
 from gpu_nlm.files import chunked
-from gpu_nlm.files.checkpoints import last_change
+from gpu_nlm.files.checkpoints import Checkpoint, last_change
 
 from ..command import command
 from ..images import SMALL, noisy, portrait
@@ -181,6 +181,15 @@ def test_a_stopped_store_goes_on_from_its_finished_chunks(tmp_path, monkeypatch,
     denoise_file(source, target, 15, **options)
     assert len(filtered) <= 5 if change == "nothing" else len(filtered) == 12
     assert contents(target.parent) == contents(whole.parent)
+
+
+def test_a_journals_last_line_does_not_count_if_a_kill_cut_it_short(tmp_path):
+    (tmp_path / "data").mkdir()
+    (tmp_path / "journal").write_text("job\n3\n1")  # That was to be piece 12.
+    resumed = Checkpoint(tmp_path, "job")
+    assert ("3" in resumed, "1" in resumed) == (True, False)
+    resumed.add("4")
+    assert "4" in Checkpoint(tmp_path, "job")
 
 
 def test_several_batch_axes_of_a_store(tmp_path):

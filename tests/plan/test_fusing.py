@@ -5,6 +5,10 @@ import pytest
 
 from gpu_nlm import denoise
 from gpu_nlm.backends import cuda
+from gpu_nlm.backends.actions import Formula
+from gpu_nlm.plan.builder import PlanBuilder
+from gpu_nlm.plan.fusing import fused
+from gpu_nlm.plan.steps import Buffer
 
 from ..images import assert_close, noisy
 
@@ -29,3 +33,13 @@ def test_joined_steps_give_the_same_in_fewer_launches(machine, monkeypatch, case
         launches.append(len(machine.launches))
     assert launches[1] - launches[0] == 3 * joined
     assert_close(*found, 1e-3)
+
+
+@pytest.mark.parametrize(("read_again", "steps"), [(False, 2), (True, 5)])
+def test_steps_stay_apart_if_a_later_one_reads_what_lies_between(read_again, steps):
+    builder = PlanBuilder(1)
+    removed = builder.apply("removed", 1, "variance", Buffer("change", 1))
+    scale = builder.apply("scale", 1, "leftover", builder.blur("blurred", removed, (0, 2, 2)))
+    reads = scale, removed if read_again else None, None
+    group = builder.finish(Formula("mix", 1), np.ones((1, 3)), *reads)
+    assert len(fused(group).plan.steps) == steps

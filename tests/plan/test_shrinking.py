@@ -112,3 +112,9 @@ def test_its_error_is_split():
     split = split_error(scene(image.shape), image, GRAIN)
     assert_close(split.denoised, denoise(image, GRAIN), 1e-3)
     assert split_error(np.full(image.shape, 9.0), image, GRAIN).mae_cd < 1e-3
+
+
+def test_grain_beside_heavy_white_noise_in_a_batch_is_not_kept_as_stars():
+    image, white = grainy((70, 90), (0, 1)), NoiseModel("gaussian", 40, spread=255)
+    found = denoise(np.stack([image, image]), [GRAIN, white], batch_axis=0)
+    assert_close(found[0], denoise(image, GRAIN), 1e-2)
