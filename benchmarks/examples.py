@@ -21,6 +21,9 @@ Rng = np.random.Generator
 T = TypeVar("T")
 RESAMPLERS = cv2.INTER_NEAREST, cv2.INTER_LINEAR, cv2.INTER_CUBIC, cv2.INTER_LANCZOS4
 
+FIRST_PHOTOGRAPHED, FIRST_SCANNED = 32_000, 37_000
+"""The examples from there on teach the confidence alone, which is fitted on the most."""
+
 
 class Example(NamedTuple):
     name: str
@@ -45,6 +48,8 @@ class Examples:
 
     def __getitem__(self, number: int) -> Example:
         rng = np.random.default_rng(number)
+        if number >= FIRST_PHOTOGRAPHED:
+            return self.photographed(rng) if number < FIRST_SCANNED else self.scanned(rng)
         if number % 4 == 2:
             return self.hard(rng)
         if number % 8 == 0:
@@ -83,6 +88,31 @@ class Examples:
             clean = self.picture(rng, coloured, name)[1]
         clean, noisy = spoil(rng, clean)
         return Example(f"{name}, {spoil.__name__}", clean, as_bytes(noisy), spoil not in WHITE)
+
+    def photographed(self, rng: Rng) -> Example:
+        """By many more cameras than the real pairs have; or with next to no noise, for contrast."""
+        if rng.random() < 0.3:
+            clean = self.picture(rng, rng.random() < 0.25, "photograph")[1]
+            noisy = rng.normal(clean, rng.choice([0, _between(rng, 1, 4)]))
+            return Example("photograph, faint", clean, as_bytes(noisy), False)
+        kinds = {"photograph": 4, "reference": 2, "smooth": 1, "leaves": 1, "texture": 1}
+        name, scene = self.picture(rng, True, _choice(rng, kinds))
+        both = np.stack(captured(rng, scene))
+        clean, noisy = both @ rng.dirichlet([1, 2, 1]) if rng.random() < 0.2 else both
+        return Example(f"{name}, captured", clean, as_bytes(noisy), True)
+
+    def scanned(self, rng: Rng) -> Example:
+        """With many bits, so that noise is small beside the range; and perhaps with padding."""
+        clean = self.picture(rng, False, "smooth")[1]
+        clean = np.round(clean / 80) * 80 if rng.random() < 0.4 else clean
+        width = rng.choice([0, *rng.uniform(0.5, 1.3, 2)])
+        noise = _blurred(rng.normal(size=clean.shape), width)
+        noisy = clean + _between(rng, 1, 6) * noise / noise.std()
+        if rng.random() < 0.5:
+            places = np.indices(clean.shape).T / clean.shape - 0.5
+            padding = rng.uniform(0.4, 0.55) < np.linalg.norm(places, axis=2).T
+            clean[padding] = noisy[padding] = -rng.uniform(50, 500)
+        return Example("scan", clean, noisy, width > 0)
 
     def real(self, rng: Rng) -> Example:
         kind = rng.choice(sorted({pair.kind for pair in self.pairs}))
@@ -321,6 +351,30 @@ def demosaiced(rng: Rng, clean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     )
     noise = noise + rng.uniform(-0.5, 0.8) * (noise - noise.mean(2, keepdims=True))
     return _added(rng, clean, noise if clean.ndim == 3 else noise @ rng.dirichlet([1, 2, 1]))
+
+
+def captured(rng: Rng, clean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Through a sensor's mosaic, demosaicing, white balance, a colour matrix and a tone curve."""
+    leaks = rng.uniform(0, 1, (3, 3)) * rng.uniform(0.1, 0.9) * (1 - np.eye(3))
+    matrix = np.diag(1 + leaks.sum(1)) - leaks
+    matrix *= rng.uniform((1.2, 1, 1.2), (2.6, 1, 2.6))
+    light = (_blurred(clean, rng.uniform(0.5, 2)) / 255 * rng.uniform(0.4, 1)) ** 2.2
+    even = tuple(slice(size // 2 * 2) for size in clean.shape[:2])
+    raw, photon = (
+        scenes.mosaic(light[even] @ np.linalg.inv(matrix).T, "RGGB"),
+        _between(rng, 2e-5, 4e-3),
+    )
+    read = rng.standard_t(rng.choice([4, 30]), raw.shape) * photon * rng.uniform(0.5, 4)
+    sensed = photon * rng.poisson(raw.clip(0) / photon) + read
+    way = int(rng.choice([cv2.COLOR_BayerBG2RGB, *[cv2.COLOR_BayerBG2RGB_EA] * 2]))
+    sharpening, curve = rng.choice([0, rng.uniform(0, 1.5)]), rng.uniform(1.8, 2.6)
+
+    def shown(mosaic: np.ndarray) -> np.ndarray:
+        rgb = cv2.cvtColor((mosaic.clip(0, 1) * 65535).astype(np.uint16), way) / 65535
+        rgb += sharpening * (rgb - _blurred(rgb, 1)).mean(2, keepdims=True)
+        return 255 * (rgb @ matrix.T).clip(0, 1) ** (1 / curve)
+
+    return shown(raw), shown(sensed)
 
 
 def developed(rng: Rng, clean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

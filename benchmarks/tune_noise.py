@@ -39,8 +39,12 @@ INVISIBLE = 4.0
 CONFIDENCES = (0.0, 0.15, 0.5, 1.0)
 """Those that each example is filtered with."""
 STEPS = 20_000
+JITTER = 0.08, 0.15
+"""Noise on the inputs of the share and of the confidence, so that no example is learnt by heart."""
 REAL = 2.0
 """The weight of an example of real noise."""
+PLAIN = 0.5
+"""What it costs to take white noise for correlated, even where the PSNR is the same."""
 CAUTION, HARM = 2.0, 0.8
 """How many times as much detail counts as noise, and the weight of a further term for losing it."""
 
@@ -101,7 +105,7 @@ def share_loss(logits: torch.Tensor, shares: torch.Tensor) -> torch.Tensor:
 
 
 def confidence_rows(folder: Path, number: int) -> Rows:
-    """A weight and the gain in dB at each of CONFIDENCES; the evidence of tiles, and of all."""
+    """A weight, whether it is white, and its gains in dB; the evidence of tiles, and of all."""
     example, errors = examples_in(folder)[number], []
     with np.errstate(all="ignore"):
         calmest = spectrum.Calmest(_with_truth(example._replace(correlated=False))[0])
@@ -119,7 +123,9 @@ def confidence_rows(folder: Path, number: int) -> Rows:
             result = gpu_nlm.denoise(example.noisy, mosaic=False, threads=1)
         errors.append(np.mean((result - example.clean) ** 2) + unseen)
     before = np.mean((example.noisy - example.clean) ** 2) + unseen
-    gains = [REAL if example.name in KINDS else 1, *10 * np.log10(before / np.array(errors))]
+    is_real = example.name in KINDS
+    is_white = not (example.correlated or is_real)
+    gains = [REAL if is_real else 1, is_white, *10 * np.log10(before / np.array(errors))]
     voters = np.resize(
         np.random.default_rng(number).permutation(np.flatnonzero(calmest.among)), VOTERS
     )
@@ -128,8 +134,9 @@ def confidence_rows(folder: Path, number: int) -> Rows:
 
 def confidence_loss(logits: torch.Tensor, rows: torch.Tensor) -> torch.Tensor:
     """What is lost against the best confidence. A result worse than the input counts more."""
-    weight, gains = rows[:, 0], rows[:, 1:]
+    weight, is_white, gains = rows[:, 0], rows[:, 1:2], rows[:, 2:]
     worth = 2 * (gains.clip(0) + 1).sqrt() - 6 * torch.log1p(-gains.clip(max=0))
+    worth -= PLAIN * is_white * torch.tensor(CONFIDENCES).sqrt()
     regrets = worth.max(1, keepdim=True).values - worth
     # The confidence is drawn for a range of answers, so that the loss has a slope everywhere.
     least, most = constants.TUNED.confident
@@ -146,8 +153,9 @@ def confidence_loss(logits: torch.Tensor, rows: torch.Tensor) -> torch.Tensor:
 class Network(nn.Module):
     """`robust.network`, on standardised inputs. `passed` more come first, and stay as they are."""
 
-    def __init__(self, inputs: torch.Tensor, *widths: int, passed: int = 0) -> None:
+    def __init__(self, inputs: torch.Tensor, *widths: int, jitter: float, passed: int = 0) -> None:
         super().__init__()
+        self.jitter = jitter
         flat = inputs.flatten(0, -2)
         self.middle = torch.cat([torch.zeros(passed), flat.mean(0)])
         self.size = torch.cat([torch.ones(passed), flat.std(0) + 0.02])
@@ -156,7 +164,8 @@ class Network(nn.Module):
 
     def forward(self, inputs: torch.Tensor) -> torch.Tensor:
         standard = (inputs - self.middle) / self.size
-        values = self.layers[0](standard + self.training * 0.08 * torch.randn(standard.shape))
+        shape = len(inputs), *[1] * (inputs.ndim - 2), inputs.shape[-1]  # Alike for all its tiles.
+        values = self.layers[0](standard + self.jitter * torch.randn(shape))
         for layer in self.layers[1:]:
             values = layer(values.relu())
         return values
@@ -186,7 +195,7 @@ def train(
 
 
 def fit_share(name: str, shares: torch.Tensor, inputs: torch.Tensor) -> None:
-    network = Network(inputs, 24, 12, 1)
+    network = Network(inputs, 24, 12, 1, jitter=JITTER[0])
 
     def loss(shares: torch.Tensor, inputs: torch.Tensor) -> torch.Tensor:
         return share_loss(network(inputs)[:, 0], shares)
@@ -195,7 +204,8 @@ def fit_share(name: str, shares: torch.Tensor, inputs: torch.Tensor) -> None:
 
 
 def fit_confidence(name: str, *rows: torch.Tensor) -> None:
-    votes, verdict = Network(rows[1], 24), Network(rows[2], 48, 24, 1, passed=24)
+    votes = Network(rows[1], 24, jitter=JITTER[1])
+    verdict = Network(rows[2], 48, 24, 1, jitter=JITTER[1], passed=24)
 
     def loss(gains: torch.Tensor, of_tiles: torch.Tensor, of_items: torch.Tensor) -> torch.Tensor:
         some = of_tiles[:, torch.randperm(VOTERS)[:48]]
@@ -208,7 +218,7 @@ def fit_confidence(name: str, *rows: torch.Tensor) -> None:
 STAGES = {
     "floor": (floor_rows, fit_share, 24_000),
     "share": (share_rows, fit_share, 10_000),
-    "confidence": (confidence_rows, fit_confidence, 32_000),
+    "confidence": (confidence_rows, fit_confidence, 38_000),
 }
 """With their numbers of examples. Each stage is an input of the next."""
 
