@@ -21,9 +21,6 @@ Rng = np.random.Generator
 T = TypeVar("T")
 RESAMPLERS = cv2.INTER_NEAREST, cv2.INTER_LINEAR, cv2.INTER_CUBIC, cv2.INTER_LANCZOS4
 
-FIRST_PHOTOGRAPHED, FIRST_SCANNED = 32_000, 37_000
-"""The examples from there on teach the confidence alone, which is fitted on the most."""
-
 
 class Example(NamedTuple):
     name: str
@@ -48,8 +45,11 @@ class Examples:
 
     def __getitem__(self, number: int) -> Example:
         rng = np.random.default_rng(number)
-        if number >= FIRST_PHOTOGRAPHED:
-            return self.photographed(rng) if number < FIRST_SCANNED else self.scanned(rng)
+        # The last kinds teach the confidence alone, which is fitted on the most examples.
+        if number >= 38_000:
+            return self.nearly_white(rng)
+        if number >= 32_000:
+            return self.photographed(rng) if number < 37_000 else self.scanned(rng)
         if number % 4 == 2:
             return self.hard(rng)
         if number % 8 == 0:
@@ -113,6 +113,18 @@ class Examples:
             padding = rng.uniform(0.4, 0.55) < np.linalg.norm(places, axis=2).T
             clean[padding] = noisy[padding] = -rng.uniform(50, 500)
         return Example("scan", clean, noisy, width > 0)
+
+    def nearly_white(self, rng: Rng) -> Example:
+        """Or quite white, for contrast; on a flat field too, and within a plain border."""
+        name = _choice(rng, {"smooth": 3, "photograph": 1})
+        clean = self.picture(rng, rng.random() < 0.5, name)[1]
+        clean = np.full_like(clean, 100) if rng.random() < 0.35 else clean
+        width = rng.choice([0, rng.uniform(0.36, 0.55)])
+        noise = _blurred(rng.normal(size=clean.shape), width)
+        pair = clean, clean + _between(rng, 3, 30) * noise / noise.std()
+        border = [(rng.choice([0, 0, rng.integers(10, 150)]),) * 2] * 2 + [(0, 0)]
+        clean, noisy = (np.pad(a, border[: a.ndim], constant_values=128) for a in pair)
+        return Example(f"{name}, nearly white", clean, noisy, width > 0)
 
     def real(self, rng: Rng) -> Example:
         kind = rng.choice(sorted({pair.kind for pair in self.pairs}))

@@ -218,7 +218,7 @@ def fit_confidence(name: str, *rows: torch.Tensor) -> None:
 STAGES = {
     "floor": (floor_rows, fit_share, 24_000),
     "share": (share_rows, fit_share, 10_000),
-    "confidence": (confidence_rows, fit_confidence, 38_000),
+    "confidence": (confidence_rows, fit_confidence, 39_500),
 }
 """With their numbers of examples. Each stage is an input of the next."""
 

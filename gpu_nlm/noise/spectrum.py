@@ -78,10 +78,19 @@ class Calmest:
         of_tiles, of_items = self.evidence()
         votes = mean(network(WEIGHTS["votes"], of_tiles).clip(0), self.among)
         logits = network(WEIGHTS["confidence"], np.hstack([votes, of_items])[..., None])[:, 0, 0]
+        logits += TUNED.camera * self._like_a_cameras()
         if in_time:  # There, faint grain is nearly always what a codec has left of the noise.
             size = (self.power @ SHARES).mean(1) ** 0.5
             logits += np.interp(size, TUNED.faint, (TUNED.codec, 0))
         return np.asarray(np.interp(logistic(logits), TUNED.confident, (0, 1)) * self.enough)
+
+    def _like_a_cameras(self) -> np.ndarray:
+        """From 0 to 1. Demosaicing leaves strong grain in the colours, and coarser than in gray."""
+        white = self.white
+        colours = mean(white.colour_power, self.weights) @ _SHELLS[3:5].T
+        coarse, fine = log_ratio(colours, white.pool(self.power) @ _SHELLS[3:5].T, 100).T
+        strong = np.interp(coarse, TUNED.in_colours, (0, 1)) * white.coloured
+        return np.asarray(strong * np.interp(coarse - fine, TUNED.coarser, (0, 1)))
 
     def spectrum(self, confidence: np.ndarray) -> Spectrum:
         variances = self.power @ SHARES
