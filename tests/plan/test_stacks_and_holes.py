@@ -97,10 +97,10 @@ def test_the_quality_around_holes_holds(preset):
     rim = np.zeros_like(holes)
     rim[37:73, 47:93] = True
     found, whole = (
-        denoise(np.where(holes, np.nan, image), preset=preset),
-        denoise(image, preset=preset),
+        denoise(np.where(holes, np.nan, image), 20, preset=preset),
+        denoise(image, 20, preset=preset),
     )
-    for where, loss in ((~holes, 0.7), (rim & ~holes, 1.6)):
+    for where, loss in ((~holes, 0.6), (rim & ~holes, 1.6)):
         assert psnr(found[where], clean[where]) > psnr(whole[where], clean[where]) - loss
 
 
