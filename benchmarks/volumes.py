@@ -80,6 +80,8 @@ def main() -> None:
 
     if "BM4D" in rows:
         targets.at_least('"best": speed over BM4D', rows["BM4D"][-1] / rows["best"][-1], 20)
+        for name, ours, theirs in zip(scans, rows["best"], rows["BM4D"], strict=False):
+            targets.at_least(f'"best": dB over BM4D on {name}', ours - theirs, 0)
     else:
         targets.not_measured("the speed over BM4D", "it needs the bm4d package, and no --no-peers")
     targets.exit()

@@ -189,7 +189,7 @@ CHAIN_SHAPES = {
 }
 """Under white noise, on flat images."""
 
-IN_SLICES = Groups(4, 16, 3, 7, 3, 0.002)
+IN_SLICES = Groups(6, 32, 3, 11, 1, 0.002)
 """What "best" adds to a refinement, as on a volume. It gains less as the noise grows."""
 
 FAINT = (4.0, 9.0)
@@ -290,7 +290,7 @@ def from_chain_row(chain: Chain, row: dict[str, np.ndarray]) -> Method:
 
 def last_groups(measured: Measurements) -> GroupStage:
     return _alike_for_colours(
-        IN_SLICES, 0.05, 0, 0.05, np.interp(measured.scaling.level, (20, 50), (0.8, 0.2)), 0
+        IN_SLICES, 0.05, 0, 0.1, np.interp(measured.scaling.level, (20, 50), (0.8, 0.2)), 0
     )
 
 

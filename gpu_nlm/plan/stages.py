@@ -186,7 +186,8 @@ class Stages:
         mix, to_wiener, taken = self.builder.mix, shares.guide, 1 - shares.kept
         patch_depth, depth = method.patch_radius[0], method.search_radius[0]
         # In opponent colours the transforms do most of the work, so more shifts pay.
-        gentle = Wiener(8, solid=patch_depth > 0, shifts=32 if noisy.channels == 3 else 16)
+        shifts = 32 if noisy.channels == 3 or method.last_groups else 16
+        gentle = Wiener(8, solid=patch_depth > 0, shifts=shifts)
         sharp = replace(gentle, size=8 if patch_depth else 16, sharpness=3)
         noise = self._noise(sharp, shares.threshold, shares.threshold_tilt)
         waves = self.builder.add("waves", noisy.channels, sharp, noise, noisy, noisy, self.scale)
