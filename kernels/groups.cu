@@ -192,7 +192,7 @@ __device__ inline void add_members(const Grouping& p, long long* sums, float tot
     }
 }
 
-extern "C" __global__ void __launch_bounds__(THREADS)
+extern "C" __global__ void __launch_bounds__(THREADS, 1)
     solve_groups(const Grouping p, const Parameters* __restrict__ table, const Common common,
                  const float* __restrict__ guide, const float* __restrict__ pilot,
                  const float* __restrict__ values, const float* __restrict__ change,

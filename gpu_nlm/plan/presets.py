@@ -163,8 +163,8 @@ CHAIN_SHAPES = {
     "fast": dict.fromkeys(("gray", "colour"), Chain(2, (), 1, "pixelwise")),
     "balanced": {"gray": Chain(8, (), 2), "colour": Chain(8, (), 3)},
     "high": {
-        "gray": Chain(8, (Groups(8, 16, 6, 7, 3, 0.002),), 2),
-        "colour": Chain(8, (Groups(8, 16, 7, 7, 3, 0.002),), 2),
+        "gray": Chain(8, (Groups(8, 16, 7, 7, 3, 0.002),), 2),
+        "colour": Chain(8, (Groups(8, 16, 8, 7, 3, 0.002),), 2),
     },
     "best": {
         "gray": Chain(
