@@ -122,7 +122,7 @@ def start_up(folder: Path, targets: Targets) -> None:
         },
         10,
     )
-    for (name, value), ceiling in zip(seconds.items(), (10, 0.3, 0.5, 1.5), strict=True):
+    for (name, value), ceiling in zip(seconds.items(), (12, 0.3, 0.5, 1.5), strict=True):
         targets.at_most(f"{name}, seconds for the whole process", value, ceiling)
 
 

@@ -145,7 +145,7 @@ def picture_stages(work: Path, serial: float) -> list[list[object]]:
     for name, ending in {"PNG": ".png", "TIFF, deflate": ".tif", "JPEG": ".jpg"}.items():
         source = folder_of(work / name, ending, 32)
         with (
-            timing(pictures, "_read") as read,
+            timing(pictures, "opened") as read,
             timing(pictures, "_write") as written,
             timing(runner, "_within") as whole,
             mock.patch.object(tifffile.TIFF, "MAXWORKERS", 1),
@@ -174,7 +174,7 @@ def video_stages(work: Path, serial: float, targets: Targets) -> list[list[objec
 
     rows = []
     for name, ending in {"Y4M": "y4m", "H.264": "mp4"}.items():
-        with timing(clips, "_write_behind") as main_thread:
+        with timing(clips, "write_behind") as main_thread:
             for _ in range(4):
                 command(work / f"in.{ending}", "-o", work / "out.y4m")
         decode = cpu_seconds(lambda ending=ending: recode(f"in.{ending}", None)) / FRAMES
