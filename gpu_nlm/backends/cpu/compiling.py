@@ -92,7 +92,9 @@ def _compile(numba: ModuleType, name: str, signature: tuple[object, ...]) -> Cal
     module, _, function_name = name.partition(".")
     function = getattr(importlib.import_module(f"{__package__}.{module}"), function_name)
     # Numba's cache watches only the file of the function itself, and names its entries after it.
-    function.__qualname__ = f"{function_name}_{_fingerprint():08x}_{lanes()}"
+    # It also numbers a name's variants, so two processes could give one file to different ones.
+    types = zlib.crc32(" ".join(map(str, signature)).encode())
+    function.__qualname__ = f"{function_name}_{_fingerprint():08x}_{lanes()}_{types:08x}"
     if compiled := _with_a_cache(numba, function):
         notice = "Compiling CPU kernels. This takes some seconds, once."
     else:

@@ -248,3 +248,15 @@ def test_a_damaged_cache_is_compiled_again(tmp_path):
             os.truncate(file, int(file.stat().st_size * share))
         assert compiles()
     assert not compiles()
+
+
+def test_variants_share_no_index_in_the_cache(tmp_path):
+    """Processes that compiled two at once would each take the same file for their own."""
+    code = (
+        "import numpy, gpu_nlm\n"
+        "for preset in ('classic', 'ipol'):\n"
+        "    gpu_nlm.denoise(numpy.eye(20), 0.1, preset=preset, backend='cpu')"
+    )
+    python(code, NUMBA_CACHE_DIR=str(tmp_path))
+    indices, variants = (list(tmp_path.rglob(f"*filter_tiles*.{end}")) for end in ("nbi", "nbc"))
+    assert len(indices) == len(variants) > 1
