@@ -61,7 +61,7 @@ def operands_for(name):
 
 
 @pytest.mark.parametrize("backend", ["cuda", "cpu"], indirect=True)
-@pytest.mark.parametrize("name", [name for name in FORMULAS if name in CHANNELS])
+@pytest.mark.parametrize("name", sorted(FORMULAS.keys() - {"to_lab", "from_lab", "decorrelate"}))
 def test_formula_matches_the_reference(backend, name):
     operands = operands_for(name)
     for absent in {0, OPTIONAL.get(name, 0)}:
